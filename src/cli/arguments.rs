@@ -1,0 +1,137 @@
+//! The command line. Doc comments here are the help text.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use jiff::Timestamp;
+
+use crate::config::LogFormat;
+use crate::model::{parse_duration_years, parse_time};
+
+const EXAMPLES: &str = "Examples:
+  ruinwatch demo
+  ruinwatch assess --config config/lender.toml
+  ruinwatch simulate --config config/lender.toml --years 10 > events.jsonl
+  ruinwatch replay --config config/lender.toml events.jsonl
+
+Exit status: 0 on success, 2 for bad usage or configuration, 1 otherwise.";
+
+/// Streaming ruin probability and capital monitor for lenders and insurers
+#[derive(Debug, Parser)]
+#[command(name = "ruinwatch", version, after_help = EXAMPLES)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// The form of the logs on standard error [default: log.format in the configuration, or text]
+    #[arg(long, global = true, value_name = "FORMAT", display_order = 100)]
+    pub log_format: Option<LogFormat>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run the daemon on an embedded broker, fed by a simulated crisis
+    Demo {
+        /// The HTTP address. Port 0 takes any free port
+        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464", value_parser = address)]
+        listen: SocketAddr,
+    },
+    /// Run the daemon: events from Kafka in; alerts, assessments and metrics out
+    Run(File),
+    /// Print the figures for the portfolios as configured
+    Assess {
+        #[command(flatten)]
+        file: File,
+        #[command(flatten)]
+        format: Formatted,
+    },
+    /// Apply a file of events; print the alerts, then the last assessments
+    Replay(Replay),
+    /// Validate a configuration
+    Check {
+        #[command(flatten)]
+        file: File,
+        #[command(flatten)]
+        format: Formatted,
+    },
+    /// Write events drawn from the configured models, as JSON Lines
+    Simulate(Simulate),
+    /// Produce a file of events to Kafka, keyed by portfolio
+    Send(Send),
+}
+
+#[derive(Debug, Args)]
+pub struct File {
+    /// The configuration, in TOML or YAML
+    #[arg(long, short, value_name = "FILE", env = "RUINWATCH_CONFIG")]
+    pub config: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct Formatted {
+    /// The form of the output
+    #[arg(long, default_value = "table")]
+    pub format: Format,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    Table,
+    /// One JSON record on each line
+    Json,
+}
+
+#[derive(Debug, Args)]
+pub struct Replay {
+    #[command(flatten)]
+    pub file: File,
+    #[command(flatten)]
+    pub format: Formatted,
+    /// Leave out later events, and move the clock to this date or RFC 3339 time
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    pub until: Option<Timestamp>,
+    /// Write rejected events to this file, as JSON Lines, with their line numbers and reasons
+    #[arg(long, value_name = "FILE")]
+    pub dead_letters: Option<PathBuf>,
+    /// Events as JSON Lines, or - for standard input
+    pub events: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct Simulate {
+    #[command(flatten)]
+    pub file: File,
+    /// How long a history: a number of years, or text such as 90d
+    #[arg(long, default_value = "10", value_parser = parse_duration_years)]
+    pub years: f64,
+    /// The same seed gives the same events
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// When the history begins [default: each portfolio's start, or 2000-01-01]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    pub start: Option<Timestamp>,
+    /// Only this portfolio. May be repeated
+    #[arg(long, value_name = "NAME")]
+    pub portfolio: Vec<String>,
+    /// Hold the economy in this state, as a stress test
+    #[arg(long, value_name = "NAME")]
+    pub state: Option<String>,
+    /// Events are always JSON Lines. The flag is accepted so that scripts can pass it to every command
+    #[arg(long, hide = true, value_parser = ["json"])]
+    pub format: Option<String>,
+}
+
+#[derive(Debug, Args)]
+pub struct Send {
+    #[command(flatten)]
+    pub file: File,
+    #[command(flatten)]
+    pub format: Formatted,
+    /// Events as JSON Lines, or - for standard input
+    pub events: PathBuf,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = std::net::ToSocketAddrs::to_socket_addrs(text).ok().and_then(|mut all| all.next());
+    found.ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:9464".to_owned())
+}

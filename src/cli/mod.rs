@@ -1,0 +1,87 @@
+//! The commands.
+
+mod arguments;
+mod logging;
+mod output;
+mod replay;
+mod send;
+mod simulate;
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::config::{Config, ConfigError};
+use crate::monitor::Monitor;
+use crate::service;
+use arguments::{Arguments, Command, Format};
+use output::Output;
+
+/// A mistake on the command line that only shows once the configuration has been read.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+/// Runs the command that the process's arguments name. The status is 0 on success, 2 for bad usage or configuration,
+/// and 1 otherwise.
+pub fn main() -> ExitCode {
+    let Err(error) = dispatch(Arguments::parse()) else { return ExitCode::SUCCESS };
+    // A reader such as `head` has had all that it wanted.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    logging::fatal(&error);
+    ExitCode::from(if error.is::<ConfigError>() || error.is::<Usage>() { 2 } else { 1 })
+}
+
+fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> {
+    let load = |path: &Path| {
+        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        let variables: Vec<(String, String)> =
+            std::env::vars_os().map(|(key, value)| (text(key), text(value))).collect();
+        let config = Config::load(path, &variables);
+        logging::start(config.as_ref().ok().map(|config| config.log), log_format);
+        config
+    };
+    match command {
+        Command::Demo { listen } => {
+            logging::start(None, log_format);
+            service::demo::run(Config { listen: listen.to_string(), ..service::demo::config()? })
+        }
+        Command::Run(file) => service::run(load(&file.config)?),
+        Command::Assess { file, format } => {
+            let config = load(&file.config)?;
+            let mut output = Output::new(format.format);
+            for portfolio in &config.portfolios {
+                output.assessment(&Monitor::new(portfolio, &[]).assess())?;
+            }
+            output.finish()
+        }
+        Command::Replay(arguments) => replay::run(&load(&arguments.file.config)?, &arguments),
+        Command::Check { file, format } => check(&load(&file.config)?, &file.config, format.format),
+        Command::Simulate(arguments) => simulate::run(&load(&arguments.file.config)?, &arguments),
+        Command::Send(arguments) => send::run(&load(&arguments.file.config)?, &arguments),
+    }
+}
+
+fn check(config: &Config, path: &Path, format: Format) -> anyhow::Result<()> {
+    let (file, portfolios, rules) = (path.display().to_string(), config.portfolios.len(), config.rules.len());
+    let line = match format {
+        Format::Table => format!(
+            "{file} is valid: {}, {}",
+            counted(portfolios as u64, "portfolio"),
+            counted(rules as u64, "alert rule")
+        ),
+        Format::Json => {
+            serde_json::json!({ "type": "check", "file": file, "portfolios": portfolios, "alerts": rules })
+                .to_string()
+        }
+    };
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,80 @@
+//! `simulate`: histories for the chosen portfolios, merged in time order.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::{Usage, arguments::Simulate, output::json_line};
+use crate::config::Config;
+use crate::model::{Portfolio, shift_years};
+use crate::monitor::{Action, Event, unknown_portfolio};
+use crate::simulate::Simulator;
+use crate::text::suggest;
+
+/// 2000-01-01.
+const DEFAULT_START: Timestamp = Timestamp::constant(946_684_800, 0);
+/// Heartbeats come at least this often, so that no gap is taken for a time far in the future.
+const HEARTBEAT_YEARS: f64 = 0.25;
+
+pub fn run(config: &Config, arguments: &Simulate) -> anyhow::Result<()> {
+    if let Some(name) =
+        arguments.portfolio.iter().find(|name| !config.portfolios.iter().any(|p| p.name == **name))
+    {
+        return Err(Usage(format!("--portfolio: {}", unknown_portfolio(name, &config.portfolios))).into());
+    }
+    let chosen = config
+        .portfolios
+        .iter()
+        .filter(|p| arguments.portfolio.is_empty() || arguments.portfolio.contains(&p.name));
+    let mut histories = chosen
+        .map(|portfolio| history(portfolio, arguments).map(Iterator::peekable))
+        .collect::<Result<Vec<_>, _>>()?;
+    let mut next: BinaryHeap<Reverse<(Timestamp, usize)>> = histories
+        .iter_mut()
+        .enumerate()
+        .filter_map(|(index, history)| Some(Reverse((history.peek()?.time, index))))
+        .collect();
+    let mut out = BufWriter::new(io::stdout().lock());
+    while let Some(Reverse((_, index))) = next.pop() {
+        histories[index].next().map(|event| json_line(&mut out, &event)).transpose()?;
+        next.extend(histories[index].peek().map(|event| Reverse((event.time, index))));
+    }
+    Ok(out.flush()?)
+}
+
+/// It opens and closes with a heartbeat, so that the quiet time at each end counts as evidence.
+fn history(
+    portfolio: &Arc<Portfolio>,
+    arguments: &Simulate,
+) -> Result<impl Iterator<Item = Event> + use<>, Usage> {
+    let (start, years) = (arguments.start.or(portfolio.start).unwrap_or(DEFAULT_START), arguments.years);
+    if let Some(opening) = portfolio.start.filter(|opening| start < *opening) {
+        return Err(Usage(format!(
+            "--start is before the start of portfolio {:?}, {opening}",
+            portfolio.name
+        )));
+    }
+    if shift_years(start, years) == Timestamp::MAX {
+        return Err(Usage(format!("--years {years} runs past the year 9999")));
+    }
+    let mut simulator = Simulator::new(portfolio.clone(), start, arguments.seed);
+    if let Some(name) = &arguments.state {
+        let states = portfolio.environment.states();
+        let hint = || suggest(name, states.iter().map(String::as_str));
+        let unknown =
+            || Usage(format!("--state: portfolio {:?} has no state {name:?}: {}", portfolio.name, hint()));
+        simulator.force(states.iter().position(|state| state == name).ok_or_else(unknown)?);
+    }
+    let mut beat = Some(0.0);
+    let batches = std::iter::from_fn(move || {
+        let until = beat?;
+        simulator.next_before(until).or_else(|| {
+            beat = (until < years).then_some((until + HEARTBEAT_YEARS).min(years));
+            Some(vec![simulator.event(Action::Heartbeat)])
+        })
+    });
+    Ok(batches.flatten())
+}

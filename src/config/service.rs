@@ -1,0 +1,220 @@
+//! `[kafka]`, `[http]` and `[log]`.
+
+use std::time::Duration;
+
+use rdkafka::{ClientConfig, error::KafkaError};
+use tracing::level_filters::LevelFilter;
+
+use super::tree::{Node, Problem};
+use crate::model::SECONDS_PER_YEAR;
+
+/// librdkafka properties on which the delivery guarantees depend, or that have a key of their own.
+const RESERVED: [&str; 24] = [
+    "acks",
+    "auto.commit.enable",
+    "auto.offset.reset",
+    "bootstrap.servers",
+    "delivery.timeout.ms",
+    "enable.auto.commit",
+    "enable.auto.offset.store",
+    "enable.idempotence",
+    "enable.partition.eof",
+    "group.id",
+    "group.protocol",
+    "isolation.level",
+    "message.send.max.retries",
+    "message.timeout.ms",
+    "metadata.broker.list",
+    "partition.assignment.strategy",
+    "partitioner",
+    "request.required.acks",
+    "retries",
+    "statistics.interval.ms",
+    "transactional.id",
+    "allow.auto.create.topics",
+    "delivery.report.only.error",
+    "offset.store.method",
+];
+
+#[derive(Debug, Clone)]
+pub struct Kafka {
+    pub brokers: String,
+    pub group: String,
+    pub topics: Topics,
+    pub create_topics: bool,
+    pub partitions: i32,
+    /// −1 asks for the broker's default.
+    pub replication_factor: i32,
+    pub partitioner: Partitioner,
+    pub assessment_interval: Duration,
+    pub allow_truncated_log: bool,
+    pub properties: Properties,
+}
+
+#[derive(Debug, Clone)]
+pub struct Topics {
+    pub events: String,
+    pub alerts: String,
+    pub assessments: String,
+    pub dead_letters: String,
+}
+
+/// How producers choose an event's partition from its key.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Partitioner {
+    Murmur2,
+    Crc32,
+}
+
+/// Settings passed on to librdkafka. Their values may be secrets, so they are never printed.
+#[derive(Clone, Default)]
+pub struct Properties(pub Vec<(String, String)>);
+
+impl std::fmt::Debug for Properties {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_list().entries(self.0.iter().map(|(key, _)| key)).finish()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Log {
+    pub format: LogFormat,
+    pub level: LevelFilter,
+}
+
+pub fn kafka(node: &Node<'_>) -> Result<Kafka, Problem> {
+    let table = node.table(&[
+        "brokers",
+        "group",
+        "topic_prefix",
+        "topics",
+        "create_topics",
+        "partitions",
+        "replication_factor",
+        "partitioner",
+        "assessment_interval",
+        "allow_truncated_log",
+        "properties",
+    ])?;
+    let brokers = |node: &Node<'_>| match node.set(Node::text)?.join(",") {
+        brokers if brokers.trim().is_empty() => Err(node.expected("one or more addresses, as HOST:PORT")),
+        brokers => Ok(brokers),
+    };
+    let interval = |node: &Node<'_>| {
+        let seconds = Some(node.duration_years()? * SECONDS_PER_YEAR).filter(|seconds| *seconds <= 86_400.0);
+        seconds
+            .map(Duration::from_secs_f64)
+            .ok_or_else(|| node.expected("at most a day, with its unit, such as \"5s\""))
+    };
+    let partitioners = [("murmur2", Partitioner::Murmur2), ("crc32", Partitioner::Crc32)];
+    let prefix = table.optional("topic_prefix", topic)?.unwrap_or_else(|| "ruinwatch".to_owned());
+    Ok(Kafka {
+        brokers: table.optional("brokers", brokers)?.unwrap_or_else(|| "localhost:9092".to_owned()),
+        group: table.optional("group", Node::name)?.unwrap_or_else(|| "ruinwatch".to_owned()),
+        topics: topics(&table.section("topics"), &prefix)?,
+        create_topics: table.optional("create_topics", Node::flag)?.unwrap_or(true),
+        partitions: table
+            .optional("partitions", |node| node.whole(1..=10_000))?
+            .map_or(1, |count| count as i32),
+        replication_factor: table
+            .optional("replication_factor", |node| node.whole(1..=32))?
+            .map_or(-1, |n| n as i32),
+        partitioner: table
+            .optional("partitioner", |node| node.choice(&partitioners))?
+            .unwrap_or(Partitioner::Murmur2),
+        assessment_interval: table
+            .optional("assessment_interval", interval)?
+            .unwrap_or(Duration::from_secs(1)),
+        allow_truncated_log: table.optional("allow_truncated_log", Node::flag)?.unwrap_or(false),
+        properties: table
+            .optional("properties", |node| properties(node, ""))?
+            .map(Properties)
+            .unwrap_or_default(),
+    })
+}
+
+fn topic(node: &Node<'_>) -> Result<String, Problem> {
+    let name = node.text()?;
+    let legal = (1..=230).contains(&name.len())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    if legal {
+        Ok(name)
+    } else {
+        Err(node.expected("1 to 230 letters, digits, dots, underscores and hyphens"))
+    }
+}
+
+fn topics(node: &Node<'_>, prefix: &str) -> Result<Topics, Problem> {
+    let keys = ["events", "alerts", "assessments", "dead_letters", "state"];
+    let table = node.table(&keys)?;
+    let mut names: [String; 5] = Default::default();
+    for (index, key) in keys.iter().enumerate() {
+        let name =
+            table.optional(key, topic)?.unwrap_or_else(|| format!("{prefix}.{}", key.replace('_', "-")));
+        if let Some(other) = names.iter().position(|other| *other == name) {
+            return Err(node.problem(format!(
+                "uses {name:?} for both {} and {key}, but each needs its own topic",
+                keys[other]
+            )));
+        }
+        names[index] = name;
+    }
+    let [events, alerts, assessments, dead_letters, _] = names;
+    Ok(Topics { events, alerts, assessments, dead_letters })
+}
+
+/// An unquoted dotted key reads as nested tables in TOML, so those are joined up again.
+fn properties(node: &Node<'_>, prefix: &str) -> Result<Vec<(String, String)>, Problem> {
+    let mut found = Vec::new();
+    for (key, node) in node.entries()? {
+        let key = format!("{prefix}{key}");
+        if node.any_table().is_ok() {
+            found.extend(properties(&node, &format!("{key}."))?);
+            continue;
+        }
+        if RESERVED.contains(&key.trim_start_matches("topic.")) {
+            return Err(node.problem("is set by ruinwatch itself, and cannot be overridden"));
+        }
+        let value = node.text()?;
+        match ClientConfig::new().set(&key, &value).create_native_config() {
+            Ok(_) => found.push((key, value)),
+            // The error's own text would quote the value.
+            Err(KafkaError::ClientConfig(_, why, ..)) => {
+                return Err(node.problem(format!("is refused by librdkafka: {why}")));
+            }
+            Err(_) => return Err(node.problem("is refused by librdkafka")),
+        }
+    }
+    Ok(found)
+}
+
+pub fn listen(node: &Node<'_>) -> Result<String, Problem> {
+    let address = |node: &Node<'_>| {
+        let text = node.text()?;
+        let legal =
+            text.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+        if legal { Ok(text) } else { Err(node.expected("HOST:PORT, such as \"127.0.0.1:9464\"")) }
+    };
+    Ok(node.table(&["listen"])?.optional("listen", address)?.unwrap_or_else(|| "127.0.0.1:9464".to_owned()))
+}
+
+pub fn log(node: &Node<'_>) -> Result<Log, Problem> {
+    let table = node.table(&["format", "level"])?;
+    let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+    let levels = [
+        ("error", LevelFilter::ERROR),
+        ("warn", LevelFilter::WARN),
+        ("info", LevelFilter::INFO),
+        ("debug", LevelFilter::DEBUG),
+    ];
+    Ok(Log {
+        format: table.optional("format", |node| node.choice(&formats))?.unwrap_or(LogFormat::Text),
+        level: table.optional("level", |node| node.choice(&levels))?.unwrap_or(LevelFilter::INFO),
+    })
+}

@@ -1,0 +1,81 @@
+//! Reads users' text files, however they were saved.
+
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::path::Path;
+
+use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+/// Turns UTF-16 into UTF-8 and drops a byte-order mark. Other bytes pass unchanged, for the caller to check.
+pub fn decoded(mut source: impl Read) -> io::Result<impl Read> {
+    let mut head = Vec::new();
+    source.by_ref().take(2).read_to_end(&mut head)?;
+    // These files begin with an ASCII character, which shows UTF-16 even where it has no mark.
+    let unmarked = match head[..] {
+        [1..=127, 0] => Some(UTF_16LE),
+        [0, 1..=127] => Some(UTF_16BE),
+        _ => None,
+    };
+    Ok(DecodeReaderBytesBuilder::new()
+        .encoding(unmarked)
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(Cursor::new(head).chain(source)))
+}
+
+/// The lines of a file that are not blank, each with its number. A line ends at LF, CRLF or CR.
+pub struct Lines {
+    reader: BufReader<Box<dyn Read>>,
+    line: Vec<u8>,
+    number: u64,
+    after_return: bool,
+}
+
+impl Lines {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let source: Box<dyn Read> =
+            if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(std::fs::File::open(path)?) };
+        Ok(Self {
+            reader: BufReader::with_capacity(1 << 16, Box::new(decoded(source)?)),
+            line: Vec::new(),
+            number: 0,
+            after_return: false,
+        })
+    }
+
+    pub fn next(&mut self) -> io::Result<Option<(u64, &[u8])>> {
+        loop {
+            let ended = self.read_line()?;
+            self.number += 1;
+            // Old Windows tools end a file with Ctrl-Z.
+            if !matches!(self.line.trim_ascii(), [] | [0x1a]) {
+                return Ok(Some((self.number, &self.line)));
+            }
+            if !ended {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// False if the input ran out before a line ending.
+    fn read_line(&mut self) -> io::Result<bool> {
+        self.line.clear();
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            let Some(&first) = buffer.first() else { return Ok(false) };
+            if std::mem::take(&mut self.after_return) && first == b'\n' {
+                self.reader.consume(1);
+                continue;
+            }
+            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            self.line.extend(&buffer[..end.unwrap_or(buffer.len())]);
+            self.after_return = end.is_some_and(|end| buffer[end] == b'\r');
+            let used = end.map_or(buffer.len(), |end| end + 1);
+            self.reader.consume(used);
+            if end.is_some() {
+                return Ok(true);
+            }
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! ruinwatch, a streaming monitor of ruin probability and required capital.
+//!
+//! The product is the `ruinwatch` command: see the README. The library exposes only its entry point.
+
+#![forbid(unsafe_code)]
+
+mod cli;
+mod config;
+mod input;
+mod model;
+mod monitor;
+mod ruin;
+mod service;
+mod simulate;
+mod text;
+
+pub use cli::main;

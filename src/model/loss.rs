@@ -1,0 +1,297 @@
+//! The law of one loss.
+
+use std::f64::consts::{PI, SQRT_2};
+
+use rand::{Rng, RngExt};
+use rand_distr::{Exp1, StandardNormal};
+use statrs::function::{beta, gamma};
+
+use super::{Invalid, MAX_MONEY, phase_type::PhaseType, require};
+
+const MAX_ATOMS: usize = 100_000;
+
+/// The incomplete gamma and beta functions lose accuracy for laws more concentrated than this.
+const MAX_SHAPE: f64 = 1e5;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct LossLaw(Kind);
+
+#[derive(Debug, Clone, PartialEq)]
+enum Kind {
+    /// Distinct amounts in rising order, and `at_least[i]`, the probability of `amounts[i]` or more.
+    Atoms {
+        amounts: Vec<f64>,
+        at_least: Vec<f64>,
+    },
+    Gamma {
+        shape: f64,
+        scale: f64,
+    },
+    Lognormal {
+        mu: f64,
+        sigma: f64,
+    },
+    Pareto {
+        shape: f64,
+        scale: f64,
+    },
+    Beta {
+        exposure: f64,
+        a: f64,
+        b: f64,
+    },
+    PhaseType(PhaseType),
+}
+
+/// The logarithm of how likely an amount is. A point mass and a density are not comparable.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Likelihood {
+    Mass(f64),
+    Density(f64),
+}
+
+fn money(key: &str, value: f64) -> Result<(), Invalid> {
+    require((1.0 / MAX_MONEY..=MAX_MONEY).contains(&value), key, || {
+        format!("is {value}, but must be a positive amount, from {:e} to {MAX_MONEY:e}", 1.0 / MAX_MONEY)
+    })
+}
+
+fn shape_within(value: f64, least: f64) -> Result<(), Invalid> {
+    require((least..=MAX_SHAPE).contains(&value), "shape", || {
+        format!("is {value}, but must be from {least} to {MAX_SHAPE}")
+    })
+}
+
+impl LossLaw {
+    pub fn fixed(amount: f64) -> Result<Self, Invalid> {
+        if amount != 0.0 {
+            money("amount", amount)?;
+        }
+        Self::empirical(&[amount], None)
+    }
+
+    pub fn exponential(mean: f64) -> Result<Self, Invalid> {
+        Self::gamma(1.0, mean)
+    }
+
+    pub fn gamma(shape: f64, mean: f64) -> Result<Self, Invalid> {
+        shape_within(shape, 1e-3)?;
+        money("mean", mean)?;
+        Ok(Self(Kind::Gamma { shape, scale: mean / shape }))
+    }
+
+    pub fn lognormal(mean: f64, sd: f64) -> Result<Self, Invalid> {
+        money("mean", mean)?;
+        if sd == 0.0 {
+            return Self::fixed(mean);
+        }
+        require((1e-6 * mean..=1e4 * mean).contains(&sd), "sd", || {
+            format!("is {sd}, but must be 0, or from 1e-6 to 1e4 times the mean")
+        })?;
+        let variance = (sd / mean).powi(2).ln_1p();
+        Ok(Self(Kind::Lognormal { mu: mean.ln() - variance / 2.0, sigma: variance.sqrt() }))
+    }
+
+    pub fn pareto(shape: f64, scale: f64) -> Result<Self, Invalid> {
+        shape_within(shape, 0.1)?;
+        money("scale", scale)?;
+        Ok(Self(Kind::Pareto { shape, scale }))
+    }
+
+    /// `mean` and `sd` describe the fraction of `exposure` that is lost.
+    pub fn beta(exposure: f64, mean: f64, sd: f64) -> Result<Self, Invalid> {
+        money("exposure", exposure)?;
+        require((0.0..=1.0).contains(&mean), "mean", || {
+            format!("is {mean}, but is the fraction of the exposure that is lost, so must be from 0 to 1")
+        })?;
+        if sd == 0.0 {
+            return Self::empirical(&[exposure * mean], None);
+        }
+        let widest = (mean * (1.0 - mean)).sqrt();
+        require(sd > 0.0 && sd < widest, "sd", || {
+            format!("is {sd}, but a fraction with mean {mean} has an sd from 0 to below {widest:.6}")
+        })?;
+        let concentration = (widest / sd).powi(2) - 1.0;
+        require(concentration <= MAX_SHAPE, "sd", || {
+            format!("is {sd}, but must be 0 (a fixed loss) or at least {:.3e}", widest / MAX_SHAPE.sqrt())
+        })?;
+        Ok(Self(Kind::Beta { exposure, a: mean * concentration, b: (1.0 - mean) * concentration }))
+    }
+
+    pub fn empirical(amounts: &[f64], weights: Option<&[f64]>) -> Result<Self, Invalid> {
+        require((1..=MAX_ATOMS).contains(&amounts.len()), "amounts", || {
+            format!("has {} entries, but must have from 1 to {MAX_ATOMS}", amounts.len())
+        })?;
+        let weights = weights.map_or_else(|| vec![1.0; amounts.len()], <[f64]>::to_vec);
+        require(weights.len() == amounts.len(), "weights", || {
+            format!("has {} entries, but needs {}, one for each amount", weights.len(), amounts.len())
+        })?;
+        for (index, (&amount, &weight)) in amounts.iter().zip(&weights).enumerate() {
+            if amount != 0.0 {
+                money(&format!("amounts[{index}]"), amount)?;
+            }
+            require((0.0..=1e300).contains(&weight), &format!("weights[{index}]"), || {
+                format!("is {weight}, but must be 0 or more")
+            })?;
+        }
+        let mut pairs: Vec<(f64, f64)> =
+            amounts.iter().map(|amount| amount.abs()).zip(weights).filter(|pair| pair.1 > 0.0).collect();
+        require(!pairs.is_empty(), "weights", || "are all 0, but one must be positive".to_owned())?;
+        pairs.sort_by(|left, right| right.0.total_cmp(&left.0));
+        let (mut amounts, mut at_least, mut total) = (Vec::new(), Vec::new(), 0.0);
+        for equal in pairs.chunk_by(|left, right| left.0 == right.0) {
+            total += equal.iter().map(|pair| pair.1).sum::<f64>();
+            amounts.push(equal[0].0);
+            at_least.push(total);
+        }
+        amounts.reverse();
+        Ok(Self(Kind::Atoms { amounts, at_least: at_least.iter().rev().map(|sum| sum / total).collect() }))
+    }
+
+    pub fn phase_type(initial: &[f64], generator: &[Vec<f64>]) -> Result<Self, Invalid> {
+        let law = PhaseType::new(initial, generator)?;
+        require((1.0 / MAX_MONEY..=MAX_MONEY).contains(&law.mean), "generator", || {
+            format!(
+                "gives a mean loss of {:e}, but it must be from {:e} to {MAX_MONEY:e}",
+                law.mean,
+                1.0 / MAX_MONEY
+            )
+        })?;
+        Ok(Self(Kind::PhaseType(law)))
+    }
+
+    /// The amounts that can occur and their probabilities, if the law is discrete.
+    pub fn atoms(&self) -> Option<impl Iterator<Item = (f64, f64)> + '_> {
+        let Kind::Atoms { amounts, at_least } = &self.0 else { return None };
+        let mass = |index: usize| at_least[index] - at_least.get(index + 1).unwrap_or(&0.0);
+        Some(amounts.iter().enumerate().map(move |(index, &amount)| (amount, mass(index))))
+    }
+
+    pub fn is_exponential(&self) -> bool {
+        matches!(self.0, Kind::Gamma { shape, .. } if shape == 1.0)
+    }
+
+    /// Infinite for a Pareto law of shape 1 or less.
+    pub fn mean(&self) -> f64 {
+        match &self.0 {
+            Kind::Atoms { .. } => {
+                self.atoms().into_iter().flatten().map(|(amount, mass)| amount * mass).sum()
+            }
+            Kind::Gamma { shape, scale } => shape * scale,
+            Kind::Lognormal { mu, sigma } => (mu + sigma * sigma / 2.0).exp(),
+            Kind::Pareto { shape, scale } => scale / (shape - 1.0).max(0.0),
+            Kind::Beta { exposure, a, b } => exposure * a / (a + b),
+            Kind::PhaseType(law) => law.mean,
+        }
+    }
+
+    /// Infinite for a Pareto law of shape 2 or less.
+    pub fn second_moment(&self) -> f64 {
+        match &self.0 {
+            Kind::Atoms { .. } => self.atoms().into_iter().flatten().map(|(x, mass)| x * x * mass).sum(),
+            Kind::Gamma { shape, scale } => shape * (shape + 1.0) * scale * scale,
+            Kind::Lognormal { mu, sigma } => (2.0 * (mu + sigma * sigma)).exp(),
+            Kind::Pareto { shape, scale } => 2.0 * scale * self.mean() / (shape - 2.0).max(0.0),
+            Kind::Beta { exposure, a, b } => self.mean() * exposure * (a + 1.0) / (a + b + 1.0),
+            Kind::PhaseType(law) => law.second_moment,
+        }
+    }
+
+    /// The size of an ordinary loss: the mean, unless a heavy tail makes that unrepresentative or infinite.
+    pub fn typical(&self) -> f64 {
+        match self.0 {
+            Kind::Pareto { shape, scale } if shape < 2.0 => scale,
+            _ => self.mean(),
+        }
+    }
+
+    /// The largest possible loss, if there is one.
+    pub fn ceiling(&self) -> Option<f64> {
+        match &self.0 {
+            Kind::Atoms { amounts, .. } => amounts.last().copied(),
+            Kind::Beta { exposure, .. } => Some(*exposure),
+            _ => None,
+        }
+    }
+
+    /// P(loss > amount), for an amount of 0 or more.
+    pub fn survival(&self, amount: f64) -> f64 {
+        match &self.0 {
+            Kind::Atoms { amounts, at_least } => {
+                at_least.get(amounts.partition_point(|atom| *atom <= amount)).copied().unwrap_or(0.0)
+            }
+            _ if amount <= 0.0 => 1.0,
+            Kind::Gamma { shape, scale } => gamma_survival(*shape, amount / scale),
+            Kind::Lognormal { mu, sigma } => libm::erfc((amount.ln() - mu) / (sigma * SQRT_2)) / 2.0,
+            Kind::Pareto { shape, scale } => (-shape * (amount / scale).ln_1p()).exp(),
+            Kind::Beta { exposure, .. } if amount >= *exposure => 0.0,
+            Kind::Beta { exposure, a, b } if amount / exposure < (a + 1.0) / (a + b + 2.0) => {
+                1.0 - beta::beta_reg(*a, *b, amount / exposure)
+            }
+            Kind::Beta { exposure, a, b } => beta::beta_reg(*b, *a, (exposure - amount) / exposure),
+            Kind::PhaseType(law) => law.survival(amount),
+        }
+    }
+
+    /// How likely it is that `count` losses add up to `total`, where that has a closed form.
+    pub fn likelihood(&self, total: f64, count: u64) -> Option<Likelihood> {
+        let (x, n) = (total, count as f64);
+        // A power of 0 contributes nothing, even at the edge of the support.
+        let power = |exponent: f64, base: f64| if exponent == 0.0 { 0.0 } else { exponent * base.ln() };
+        Some(Likelihood::Density(match &self.0 {
+            Kind::Atoms { amounts, .. } if count == 1 || amounts.len() == 1 => {
+                let matches = self.atoms()?.filter(|(amount, _)| (n * amount - x).abs() <= 1e-9 * x);
+                return Some(Likelihood::Mass(matches.map(|(_, mass)| mass).sum::<f64>().ln()));
+            }
+            Kind::Gamma { shape, scale } => {
+                power(n * shape - 1.0, x / scale) - x / scale - libm::lgamma(n * shape) - scale.ln()
+            }
+            Kind::Beta { exposure, .. } if x > n * exposure => f64::NEG_INFINITY,
+            Kind::Atoms { .. } => return None,
+            _ if count > 1 => return None,
+            Kind::Lognormal { .. } if x == 0.0 => f64::NEG_INFINITY,
+            Kind::Lognormal { mu, sigma } => {
+                -((x.ln() - mu) / sigma).powi(2) / 2.0 - (x * sigma * (2.0 * PI).sqrt()).ln()
+            }
+            Kind::Pareto { shape, scale } => (shape / scale).ln() - (shape + 1.0) * (x / scale).ln_1p(),
+            Kind::Beta { exposure, a, b } => {
+                let fraction = x / exposure;
+                power(a - 1.0, fraction) + power(b - 1.0, 1.0 - fraction)
+                    - beta::ln_beta(*a, *b)
+                    - exposure.ln()
+            }
+            Kind::PhaseType(law) => law.ln_density(x),
+        }))
+    }
+
+    pub fn sample(&self, rng: &mut impl Rng) -> f64 {
+        match &self.0 {
+            Kind::Atoms { amounts, at_least } => {
+                let point: f64 = rng.random();
+                amounts[at_least.partition_point(|chance| *chance > point).saturating_sub(1)]
+            }
+            Kind::Gamma { shape, scale } => {
+                rand_distr::Gamma::new(*shape, *scale).map_or(self.mean(), |law| rng.sample(law))
+            }
+            Kind::Lognormal { mu, sigma } => (mu + sigma * rng.sample::<f64, _>(StandardNormal)).exp(),
+            Kind::Pareto { shape, scale } => scale * (rng.sample::<f64, _>(Exp1) / shape).exp_m1(),
+            Kind::Beta { exposure, a, b } => {
+                rand_distr::Beta::new(*a, *b).map_or(self.mean(), |law| exposure * rng.sample(law))
+            }
+            Kind::PhaseType(law) => law.sample(rng),
+        }
+    }
+}
+
+fn gamma_survival(shape: f64, x: f64) -> f64 {
+    if x < 1e-12 {
+        // statrs takes so small an argument for zero, which is far off when the shape is small too.
+        -(shape * x.ln() - libm::lgamma(shape + 1.0)).exp_m1()
+    } else {
+        gamma::checked_gamma_ur(shape, x).unwrap_or(0.0)
+    }
+}
+
+#[cfg(test)]
+#[path = "loss_tests.rs"]
+mod tests;

@@ -1,0 +1,74 @@
+//! Loss laws, environments and portfolios. Constructors validate, so an invalid law or chain cannot exist.
+
+mod environment;
+mod loss;
+mod phase_type;
+mod portfolio;
+mod time;
+
+pub use environment::{Environment, Observe};
+pub use loss::{Likelihood, LossLaw};
+pub use portfolio::{Cause, Losses, MAX_MONEY, MAX_OBLIGORS, Portfolio, Segment};
+pub use time::{Horizon, SECONDS_PER_YEAR, parse_duration_years, parse_time, shift_years, years_between};
+
+/// One value for each state of the environment.
+pub type PerState<T> = smallvec::SmallVec<[T; 4]>;
+
+/// The number of live obligors in each segment.
+pub type Counts = smallvec::SmallVec<[u64; 6]>;
+
+/// A parameter that a constructor refused.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[error("{key}: {problem}")]
+pub struct Invalid {
+    pub key: String,
+    pub problem: String,
+}
+
+fn require(holds: bool, key: &str, problem: impl FnOnce() -> String) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(Invalid { key: key.to_owned(), problem: problem() }) }
+}
+
+/// Checks that `values` are probabilities that sum to 1 up to typing precision, and rescales them to do so exactly.
+fn probabilities(key: &str, values: &[f64]) -> Result<Vec<f64>, Invalid> {
+    for (index, value) in values.iter().enumerate() {
+        require((0.0..=1.0).contains(value), &format!("{key}[{index}]"), || {
+            format!("is {value}, but a probability must be from 0 to 1")
+        })?;
+    }
+    let total: f64 = values.iter().sum();
+    require((total - 1.0).abs() <= 1e-5, key, || format!("sums to {total}, but must sum to 1"))?;
+    Ok(values.iter().map(|value| value / total).collect())
+}
+
+/// Checks that `rows` is `size` by `size`, with finite entries that are not negative off the diagonal.
+fn rate_matrix(rows: &[Vec<f64>], size: usize, each: &str) -> Result<nalgebra::DMatrix<f64>, Invalid> {
+    require(rows.len() == size, "generator", || {
+        format!("has {} rows, but needs {size}, one for each {each}", rows.len())
+    })?;
+    for (i, row) in rows.iter().enumerate() {
+        require(row.len() == size, &format!("generator[{i}]"), || {
+            format!("has {} entries, but needs {size}, one for each {each}", row.len())
+        })?;
+        for (j, rate) in row.iter().enumerate() {
+            require(rate.is_finite() && (i == j || *rate >= 0.0), &format!("generator[{i}][{j}]"), || {
+                format!("is {rate}, but rates must be finite, and 0 or more off the diagonal")
+            })?;
+        }
+    }
+    Ok(nalgebra::DMatrix::from_fn(size, size, |i, j| rows[i][j]))
+}
+
+/// `reach[i][j]` says whether a chain with these rates can get from `i` to `j`, in any number of moves.
+pub fn reachability(rates: &nalgebra::DMatrix<f64>) -> Vec<Vec<bool>> {
+    let size = rates.nrows();
+    let mut reach: Vec<Vec<bool>> =
+        (0..size).map(|i| (0..size).map(|j| i == j || rates[(i, j)] > 0.0).collect()).collect();
+    for via in 0..size {
+        let onward = reach[via].clone();
+        for row in reach.iter_mut().filter(|row| row[via]) {
+            row.iter_mut().zip(&onward).for_each(|(cell, further)| *cell |= further);
+        }
+    }
+    reach
+}

@@ -1,0 +1,158 @@
+//! What an event does to the ledger, and what all the events of one instant do together.
+
+use std::cmp::Ordering;
+use std::collections::HashMap;
+
+use smallvec::SmallVec;
+
+use super::{Action, Event, Fault, Rejection, evidence::Evidence, exact_sum::ExactSum};
+use crate::model::{Cause, Portfolio};
+use crate::text::{quoted, suggest};
+
+/// One event, checked against its portfolio.
+#[derive(Debug, Clone, Default)]
+pub struct Change {
+    /// Places the event before or after a snapshot with the same time.
+    pub id: String,
+    pub money: f64,
+    /// A segment, and how many of its defaults came with no amount.
+    pub unpriced: Option<(usize, u64)>,
+    pub moves: SmallVec<[(usize, i64); 2]>,
+    pub reserve: Option<f64>,
+    pub census: Option<(usize, u64)>,
+    pub evidence: Evidence,
+}
+
+/// The changes of one instant, added up so that their order of arrival leaves no trace, not even in rounding.
+#[derive(Debug, Clone, Default)]
+pub struct Net {
+    pub money: ExactSum,
+    /// By rising segment.
+    pub unpriced: Vec<(usize, u64)>,
+    pub moves: SmallVec<[(usize, i64); 2]>,
+    /// The last snapshots, with their ids.
+    pub reserve: Option<(String, f64)>,
+    pub censuses: Vec<(usize, String, u64)>,
+    pub evidence: Evidence,
+}
+
+impl Change {
+    pub fn new(
+        event: &Event,
+        portfolio: &Portfolio,
+        segments: &HashMap<String, usize>,
+    ) -> Result<Self, Rejection> {
+        let find = |name: &str| {
+            segments.get(name).copied().ok_or_else(|| {
+                let hint = suggest(name, portfolio.segments.iter().map(|segment| segment.name.as_str()));
+                Fault::UnknownSegment.because(format!("unknown segment {}: {hint}", quoted(name)))
+            })
+        };
+        let evidence = |segment: usize, cause: Cause, count: u64, total: Option<f64>| {
+            let losses = portfolio.segments[segment].losses(cause);
+            losses.map(|losses| Evidence::of_losses(losses, count, total)).unwrap_or_default()
+        };
+        let mut change = Self { id: event.id.clone(), ..Self::default() };
+        match &event.action {
+            Action::Default { segment: name, amount, count, .. } => {
+                let segment = find(name)?;
+                change.moves.push((segment, -(*count as i64)));
+                change.evidence = evidence(segment, Cause::Default, *count, *amount);
+                change.money = -amount.unwrap_or(0.0);
+                change.unpriced = (amount.is_none() && *count > 0).then_some((segment, *count));
+                let laws = portfolio.segments[segment].defaults.as_ref().map(|losses| &losses.laws);
+                if change.unpriced.is_some()
+                    && !laws.is_some_and(|laws| laws.iter().all(|law| law.mean().is_finite()))
+                {
+                    let reason =
+                        format!("amount is missing, and segment {name:?} has no loss law with a finite mean");
+                    return Err(Fault::Invalid.because(reason));
+                }
+            }
+            Action::Loss { segment, amount } => {
+                change.evidence = evidence(find(segment)?, Cause::Other, 1, Some(*amount));
+                change.money = -amount;
+            }
+            Action::Recovery { amount } | Action::Capital { amount } => change.money = *amount,
+            Action::Origination { segment, count, .. } => change.moves.push((find(segment)?, *count as i64)),
+            Action::Repayment { segment, count, .. } => change.moves.push((find(segment)?, -(*count as i64))),
+            Action::Migration { segment, to, count } => {
+                change.moves.extend([(find(segment)?, -(*count as i64)), (find(to)?, *count as i64)]);
+            }
+            Action::Snapshot { reserve, census } => {
+                change.reserve = *reserve;
+                change.census =
+                    census.as_ref().map(|c| find(&c.segment).map(|index| (index, c.obligors))).transpose()?;
+            }
+            Action::Heartbeat => {}
+        }
+        Ok(change)
+    }
+
+    pub fn is_snapshot(&self) -> bool {
+        self.reserve.is_some() || self.census.is_some()
+    }
+}
+
+impl Net {
+    /// The net of `earlier`, which `self` sums up, and `change`.
+    pub fn with(&self, earlier: &[Change], change: &Change) -> Self {
+        let mut net = self.clone();
+        if !change.is_snapshot() {
+            net.add(change);
+            return net;
+        }
+        if let Some(reserve) = change.reserve.filter(|_| net.counts_money(&change.id)) {
+            net.reserve = Some((change.id.clone(), reserve));
+        }
+        if let Some((segment, obligors)) =
+            change.census.filter(|census| net.counts_moves(census.0, &change.id))
+        {
+            net.censuses.retain(|census| census.0 != segment);
+            net.censuses.push((segment, change.id.clone(), obligors));
+        }
+        net = Self { reserve: net.reserve, censuses: net.censuses, ..Self::default() };
+        earlier.iter().for_each(|change| net.add(change));
+        net
+    }
+
+    fn add(&mut self, change: &Change) {
+        self.evidence.merge(&change.evidence);
+        if self.counts_money(&change.id) {
+            self.money.add(change.money);
+            if let Some((segment, count)) = change.unpriced {
+                match self.unpriced.binary_search_by_key(&segment, |entry| entry.0) {
+                    Ok(at) => self.unpriced[at].1 = self.unpriced[at].1.saturating_add(count),
+                    Err(at) => self.unpriced.insert(at, (segment, count)),
+                }
+            }
+        }
+        for &(segment, count) in &change.moves {
+            if self.counts_moves(segment, &change.id) {
+                match self.moves.iter_mut().find(|entry| entry.0 == segment) {
+                    Some(entry) => entry.1 = entry.1.saturating_add(count),
+                    None => self.moves.push((segment, count)),
+                }
+            }
+        }
+    }
+
+    fn counts_money(&self, id: &str) -> bool {
+        self.reserve.as_ref().is_none_or(|(snapshot, _)| follows(id, snapshot))
+    }
+
+    fn counts_moves(&self, segment: usize, id: &str) -> bool {
+        self.censuses.iter().all(|(counted, snapshot, _)| *counted != segment || follows(id, snapshot))
+    }
+}
+
+/// Orders ids as people do, with runs of digits compared as numbers, so that e10 follows e9.
+fn follows(id: &str, other: &str) -> bool {
+    fn runs(id: &str) -> impl Iterator<Item = (Option<usize>, &[u8])> {
+        id.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(|run| {
+            let zeros = run.iter().take_while(|byte| **byte == b'0').count();
+            (run[0].is_ascii_digit().then_some(run.len() - zeros), &run[zeros..])
+        })
+    }
+    runs(id).cmp(runs(other)).then_with(|| id.cmp(other)) == Ordering::Greater
+}

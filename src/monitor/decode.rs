@@ -1,0 +1,207 @@
+//! Reads an event from JSON.
+
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
+use serde_json::Value;
+
+use super::event::{Action, Census, Event};
+use super::{Fault, Rejection};
+use crate::model::{MAX_MONEY, MAX_OBLIGORS, parse_time};
+use crate::text::{quoted, suggest};
+
+pub const MAX_EVENT_BYTES: usize = 1 << 20;
+const MAX_NAME_BYTES: usize = 256;
+const KEYS: [&str; 11] =
+    ["id", "time", "portfolio", "type", "segment", "amount", "count", "obligor", "to", "reserve", "obligors"];
+
+/// The known fields of an event, in the order of `KEYS`, and whether each was spelt exactly so.
+#[derive(Default)]
+struct Fields([Option<(Value, bool)>; KEYS.len()]);
+
+pub fn decode(bytes: &[u8]) -> Result<Event, Rejection> {
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    let malformed = |reason: String| Fault::Malformed.because(reason);
+    if bytes.trim_ascii().is_empty() {
+        return Err(malformed("the record is empty".to_owned()));
+    }
+    if bytes.len() > MAX_EVENT_BYTES {
+        return Err(malformed(format!("the record is longer than {MAX_EVENT_BYTES} bytes")));
+    }
+    let text = str::from_utf8(bytes).map_err(|error| {
+        malformed(format!("the record is not UTF-8 text, from byte {}", error.valid_up_to()))
+    })?;
+    if !text.trim_start().starts_with('{') {
+        return Err(malformed(format!("expected one JSON object on the line, but found {}", quoted(text))));
+    }
+    let fields: Fields =
+        serde_json::from_str(text).map_err(|error| malformed(format!("bad JSON: {error}")))?;
+    fields.event().map_err(|reason| Fault::Invalid.because(reason))
+}
+
+impl Fields {
+    fn event(&self) -> Result<Event, String> {
+        let time = match self.get("time") {
+            Some(Value::String(text)) if text.len() <= 64 => {
+                parse_time(text).map_err(|error| format!("time {error}"))?
+            }
+            Some(other) => return Err(wrong("time", other, "a date or an RFC 3339 time, as text")),
+            None => return Err(missing("time")),
+        };
+        Ok(Event { id: self.name("id")?, time, portfolio: self.name("portfolio")?, action: self.action()? })
+    }
+
+    fn action(&self) -> Result<Action, String> {
+        let kind = self.name("type")?.to_ascii_lowercase();
+        let segment = || self.name("segment");
+        let amount = |least: f64| self.money("amount", least)?.ok_or_else(|| missing("amount"));
+        let obligor = || self.optional_name("obligor");
+        let count = || match self.whole("count")?.unwrap_or(1) {
+            count if count != 1 && obligor()?.is_some() => {
+                Err(format!("count is {count}, but obligor names just one"))
+            }
+            count => Ok(count),
+        };
+        Ok(match kind.as_str() {
+            "default" => match (self.money("amount", 0.0)?, count()?) {
+                (Some(amount), 0) if amount > 0.0 => {
+                    return Err(format!("count is 0, but amount is {amount}"));
+                }
+                (amount, count) => {
+                    Action::Default { segment: segment()?, amount, count, obligor: obligor()? }
+                }
+            },
+            "loss" => match self.whole("count")? {
+                None | Some(1) => Action::Loss { segment: segment()?, amount: amount(0.0)? },
+                Some(count) => return Err(format!("count is {count}, but a loss event reports one loss")),
+            },
+            "recovery" => Action::Recovery { amount: amount(-MAX_MONEY)? },
+            "capital" => Action::Capital { amount: amount(-MAX_MONEY)? },
+            "origination" => {
+                Action::Origination { segment: segment()?, count: count()?, obligor: obligor()? }
+            }
+            "repayment" => Action::Repayment { segment: segment()?, count: count()?, obligor: obligor()? },
+            "migration" => Action::Migration { segment: segment()?, to: self.name("to")?, count: count()? },
+            "snapshot" => match (self.money("reserve", -MAX_MONEY)?, self.whole("obligors")?) {
+                (reserve, Some(obligors)) => {
+                    Action::Snapshot { reserve, census: Some(Census { segment: segment()?, obligors }) }
+                }
+                (Some(reserve), None) if self.get("segment").is_none() => {
+                    Action::Snapshot { reserve: Some(reserve), census: None }
+                }
+                _ => {
+                    return Err(
+                        "a snapshot needs the portfolio's reserve, or a segment and its obligors".to_owned()
+                    );
+                }
+            },
+            "heartbeat" => Action::Heartbeat,
+            _ => return Err(format!("unknown type {}: {}", quoted(&kind), suggest(&kind, Action::KINDS))),
+        })
+    }
+
+    /// A null counts as absent.
+    fn get(&self, key: &str) -> Option<&Value> {
+        let (value, _) = self.0[KEYS.iter().position(|known| *known == key)?].as_ref()?;
+        Some(value).filter(|value| !value.is_null())
+    }
+
+    fn name(&self, key: &str) -> Result<String, String> {
+        self.optional_name(key)?.ok_or_else(|| missing(key))
+    }
+
+    fn optional_name(&self, key: &str) -> Result<Option<String>, String> {
+        match self.get(key) {
+            None => Ok(None),
+            Some(Value::String(text)) if (1..=MAX_NAME_BYTES).contains(&text.trim().len()) => {
+                Ok(Some(text.trim().to_owned()))
+            }
+            Some(Value::Number(number)) if !number.is_f64() => Ok(Some(number.to_string())),
+            Some(other) => {
+                Err(wrong(key, other, &format!("text of 1 to {MAX_NAME_BYTES} bytes, or an integer")))
+            }
+        }
+    }
+
+    /// A JSON number, or one in quotes, as exporters of decimal columns write it.
+    fn number(
+        &self,
+        key: &str,
+        holds: impl Fn(f64) -> bool,
+        wanted: impl Fn() -> String,
+    ) -> Result<Option<f64>, String> {
+        let Some(value) = self.get(key) else { return Ok(None) };
+        let number = value.as_f64().or_else(|| serde_json::from_str(value.as_str()?).ok());
+        number
+            .filter(|number| holds(*number))
+            .map(|number| Some(number + 0.0))
+            .ok_or_else(|| wrong(key, value, &wanted()))
+    }
+
+    fn money(&self, key: &str, least: f64) -> Result<Option<f64>, String> {
+        self.number(
+            key,
+            |amount| (least..=MAX_MONEY).contains(&amount),
+            || match least {
+                0.0 => {
+                    format!("a plain number from 0 to {MAX_MONEY:e} (money that comes back is a recovery)")
+                }
+                _ => format!("a plain number from {least:e} to {MAX_MONEY:e}"),
+            },
+        )
+    }
+
+    fn whole(&self, key: &str) -> Result<Option<u64>, String> {
+        let holds = |count: f64| count.fract() == 0.0 && (0.0..=MAX_OBLIGORS as f64).contains(&count);
+        Ok(self
+            .number(key, holds, || format!("a whole number from 0 to {MAX_OBLIGORS}"))?
+            .map(|count| count as u64))
+    }
+}
+
+fn missing(key: &str) -> String {
+    format!("{key} is missing")
+}
+
+fn wrong(key: &str, value: &Value, wanted: &str) -> String {
+    let shown = match value {
+        Value::String(text) => quoted(text),
+        Value::Array(_) => "a list".to_owned(),
+        Value::Object(_) => "an object".to_owned(),
+        other => other.to_string(),
+    };
+    format!("{key} is {shown}, but must be {wanted}")
+}
+
+impl<'de> Deserialize<'de> for Fields {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+/// Keys match in any letter case, because ignoring `Amount` as unknown would book the expected loss in its place.
+impl<'de> Visitor<'de> for Fields {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a JSON object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(key) = map.next_key::<String>()? {
+            let Some(index) = KEYS.iter().position(|known| known.eq_ignore_ascii_case(key.trim())) else {
+                map.next_value::<IgnoredAny>()?;
+                continue;
+            };
+            let (value, exact) = (map.next_value::<Value>()?, key == KEYS[index]);
+            match &self.0[index] {
+                Some((_, first)) if *first == exact => {
+                    return Err(serde::de::Error::duplicate_field(KEYS[index]));
+                }
+                Some((_, true)) => {}
+                _ => self.0[index] = Some((value, exact)),
+            }
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,77 @@
+//! How likely some events are in each state of the environment.
+
+use super::exact_sum::ExactSum;
+use crate::model::{Likelihood, Losses, PerState};
+
+/// A likelihood of εᵐ·exp(ln) in each state, as ε → 0, where m counts the observations that the state rules out.
+///
+/// The states that rule out fewest survive. So an observation that no state allows says nothing, where a plain product
+/// would give 0/0, and it does not silence the other observations beside it.
+#[derive(Debug, Clone, Default)]
+pub struct Evidence(Vec<(u64, ExactSum)>);
+
+impl Evidence {
+    /// Of `count` losses from one stream, that came to `total` if that is known.
+    pub fn of_losses(losses: &Losses, count: u64, total: Option<f64>) -> Self {
+        let mut evidence = Self::default();
+        if count == 0 || losses.rates.len() == 1 {
+            return evidence;
+        }
+        evidence.observe(losses.rates.iter().map(|rate| count as f64 * rate.ln()));
+        if let Some(sizes) = total.and_then(|total| size_evidence(losses, count, total)) {
+            // A state in which the loss cannot occur at all must not gain from explaining its size.
+            let possible = |(size, rate): (&f64, &f64)| if *rate > 0.0 { *size } else { f64::NEG_INFINITY };
+            if sizes.iter().zip(&losses.rates).map(possible).any(f64::is_finite) {
+                evidence.observe(sizes.iter().zip(&losses.rates).map(possible));
+            }
+        }
+        evidence
+    }
+
+    /// Multiplies in one observation, given by its log-likelihood in each state.
+    pub fn observe(&mut self, ln: impl ExactSizeIterator<Item = f64>) {
+        self.0.resize_with(ln.len(), Default::default);
+        for ((misses, sum), ln) in self.0.iter_mut().zip(ln) {
+            if ln > -1e200 { sum.add(ln) } else { *misses += 1 }
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.0.resize_with(self.0.len().max(other.0.len()), Default::default);
+        for ((misses, sum), (more, ln)) in self.0.iter_mut().zip(&other.0) {
+            *misses += more;
+            sum.add(ln.total());
+        }
+    }
+
+    /// Bayes' rule on log-weights, leaving them unnormalised.
+    pub fn weigh(&self, ln_weights: &mut [f64]) {
+        let alive = || {
+            self.0.iter().zip(&*ln_weights).filter(|(_, weight)| weight.is_finite()).map(|(state, _)| state)
+        };
+        let Some(fewest) = alive().map(|state| state.0).min() else { return };
+        // Taking out the largest first keeps a huge common term from rounding the weights away.
+        let best =
+            alive().filter(|state| state.0 == fewest).map(|state| state.1.total()).fold(f64::MIN, f64::max);
+        for ((misses, ln), weight) in self.0.iter().zip(ln_weights) {
+            *weight += if *misses == fewest { ln.total() - best } else { f64::NEG_INFINITY };
+        }
+    }
+}
+
+/// The log-likelihood of the amount in each state, if the laws differ and it can be had for all of them.
+fn size_evidence(losses: &Losses, count: u64, total: f64) -> Option<PerState<f64>> {
+    if losses.laws.iter().all(|law| *law == losses.laws[0]) {
+        return None;
+    }
+    let each: PerState<Likelihood> =
+        losses.laws.iter().map(|law| law.likelihood(total, count)).collect::<Option<_>>()?;
+    // An amount that one law hits exactly has no chance under a law with a density.
+    let hit = each.iter().any(|likelihood| matches!(likelihood, Likelihood::Mass(ln) if ln.is_finite()));
+    let ln = |likelihood: &Likelihood| match *likelihood {
+        Likelihood::Density(_) if hit => Some(f64::NEG_INFINITY),
+        // An infinite density, at the edge of a law's range, gives no ratio to weigh by.
+        Likelihood::Mass(ln) | Likelihood::Density(ln) => (ln < f64::INFINITY).then_some(ln),
+    };
+    each.iter().map(ln).collect()
+}

@@ -1,0 +1,143 @@
+//! An alert rule: a measure, a limit and how long it must be crossed.
+
+use serde::Serialize;
+
+use super::ledger::Standing;
+use crate::model::{Horizon, Portfolio};
+use crate::ruin::{Failure, Solver};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Rule {
+    pub name: String,
+    pub measure: Measure,
+    pub direction: Direction,
+    pub limit: f64,
+    pub clear: f64,
+    pub for_years: f64,
+    pub severity: String,
+    pub portfolios: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(tag = "measure", rename_all = "snake_case")]
+pub enum Measure {
+    RuinProbability {
+        horizon: Horizon,
+    },
+    /// Required capital less the reserve.
+    CapitalShortfall {
+        horizon: Horizon,
+        level: f64,
+    },
+    /// The reserve over the required capital.
+    CoverageRatio {
+        horizon: Horizon,
+        level: f64,
+    },
+    Reserve,
+    EnvironmentProbability {
+        state: String,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    Above,
+    Below,
+}
+
+/// A measure's value, which may be infinite, and a bound on its error.
+#[derive(Debug, Clone, Copy)]
+pub struct Value {
+    pub value: f64,
+    pub error: f64,
+    /// Why no capital is enough, if none is.
+    pub hopeless: Option<Failure>,
+}
+
+impl Direction {
+    /// Whether `value` is strictly on the alarming side of `mark`.
+    pub fn beyond(self, value: f64, mark: f64) -> bool {
+        match self {
+            Self::Above => value > mark,
+            Self::Below => value < mark,
+        }
+    }
+}
+
+impl Rule {
+    pub fn covers(&self, portfolio: &str) -> bool {
+        self.portfolios.binary_search_by(|name| name.as_str().cmp(portfolio)).is_ok()
+    }
+
+    pub fn is_breached(&self, value: f64) -> bool {
+        self.direction.beyond(value, self.limit)
+    }
+
+    pub fn is_clear(&self, value: f64) -> bool {
+        if self.clear == self.limit {
+            !self.is_breached(value)
+        } else {
+            self.direction.beyond(self.clear, value)
+        }
+    }
+}
+
+impl Measure {
+    pub fn value(
+        &self,
+        portfolio: &Portfolio,
+        solver: &mut Solver,
+        standing: &Standing,
+    ) -> Result<Value, Failure> {
+        let reserve = standing.reserve;
+        let known = |value: f64, error: f64| Ok(Value { value, error, hopeless: None });
+        match self {
+            Self::Reserve => known(reserve, 0.0),
+            Self::EnvironmentProbability { state } => {
+                let states = portfolio.environment.states().iter().zip(&standing.posterior);
+                known(states.filter(|(name, _)| *name == state).map(|(_, chance)| chance).sum(), 0.0)
+            }
+            Self::RuinProbability { horizon } => solver
+                .ruin(standing.outlook(*horizon), reserve)
+                .and_then(|ruin| known(ruin.value, ruin.error)),
+            Self::CapitalShortfall { horizon, level } | Self::CoverageRatio { horizon, level } => {
+                let (required, error, hopeless) = match solver.capital(standing.outlook(*horizon), *level) {
+                    Ok(capital) => (capital.value, capital.error, None),
+                    Err(failure) if failure.is_infinite() => (f64::INFINITY, 0.0, Some(failure)),
+                    Err(failure) => return Err(failure),
+                };
+                let (value, error) = match self {
+                    Self::CapitalShortfall { .. } => (required - reserve, error),
+                    // Where no capital is needed, any reserve that is not negative covers it without limit.
+                    _ if required == 0.0 => {
+                        (if reserve < 0.0 { f64::NEG_INFINITY } else { f64::INFINITY }, 0.0)
+                    }
+                    _ => (
+                        reserve / required,
+                        (reserve / required).abs() * error / (required - error).max(1e-3 * required),
+                    ),
+                };
+                Ok(Value { value, error, hopeless })
+            }
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let within = |horizon: &Horizon| match horizon {
+            Horizon::Years(1.0) => "within 1 year".to_owned(),
+            Horizon::Years(years) => format!("within {} years", crate::text::figure(*years, 4)),
+            Horizon::Infinite => "with no horizon".to_owned(),
+        };
+        match self {
+            Self::RuinProbability { horizon } => format!("ruin probability {}", within(horizon)),
+            Self::CapitalShortfall { horizon, level } => {
+                format!("capital shortfall ({level} {})", within(horizon))
+            }
+            Self::CoverageRatio { horizon, level } => format!("coverage ratio ({level} {})", within(horizon)),
+            Self::Reserve => "reserve".to_owned(),
+            Self::EnvironmentProbability { state } => format!("probability of state {state}"),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Interpolation on [0, 1] through Chebyshev points, with an error estimate from every second point.
+
+use std::f64::consts::PI;
+
+#[derive(Debug)]
+pub struct Chebyshev {
+    pub points: Vec<f64>,
+}
+
+impl Chebyshev {
+    pub fn new(level: u8) -> Self {
+        let intervals = Self::size(level) - 1;
+        Self {
+            points: (0..=intervals).map(|i| (PI * i as f64 / (2 * intervals) as f64).sin().powi(2)).collect(),
+        }
+    }
+
+    pub fn size(level: u8) -> usize {
+        (8 << level) + 1
+    }
+
+    /// The interpolant at `x`, and the most that a coarser one misses by at the points on either side of it.
+    pub fn interpolate(&self, values: &[f64], x: f64) -> (f64, f64) {
+        let last = self.points.len() - 1;
+        let nearest_odd = self.points.partition_point(|point| *point < x).saturating_sub(1).min(last - 1) | 1;
+        let checked = [nearest_odd.saturating_sub(2).max(1), nearest_odd, (nearest_odd + 2).min(last - 1)];
+        let misses = checked.map(|i| (self.barycentric(values, self.points[i], 2) - values[i]).abs());
+        (self.barycentric(values, x, 1), misses.into_iter().fold(0.0, f64::max))
+    }
+
+    fn barycentric(&self, values: &[f64], x: f64, stride: usize) -> f64 {
+        let (mut numerator, mut denominator, mut sign) = (0.0, 0.0, 1.0);
+        for (&point, &value) in self.points.iter().zip(values).step_by(stride) {
+            if (x - point).abs() < 1e-15 {
+                return value;
+            }
+            let weight = sign / (x - point) * if point == 0.0 || point == 1.0 { 0.5 } else { 1.0 };
+            (numerator, denominator, sign) = (numerator + weight * value, denominator + weight, -sign);
+        }
+        numerator / denominator
+    }
+}

@@ -1,0 +1,130 @@
+//! One connected group of states at one horizon: chooses the method, and keeps what has been solved.
+
+use std::collections::HashMap;
+
+use super::curves::{Axis, Curves, Window};
+use super::lattice::{self, Lattice};
+use super::ripple::{self, Ripple};
+use super::transform::{Resolution, Transform};
+use super::{Failure, long_run::LongRun, process::Process};
+use crate::model::{Horizon, PerState};
+
+/// The most that one solve may cost: a few seconds. It is counted from sizes, not timed, so figures repeat exactly.
+const MAX_WORK: f64 = 2e9;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Attempt {
+    Transform(Resolution),
+    Lattice(u8),
+}
+
+#[derive(Debug)]
+pub struct Island {
+    pub states: Vec<usize>,
+    pub process: Process,
+    /// What ψ falls to as the reserve grows, from each state.
+    pub limit: PerState<f64>,
+    horizon: Horizon,
+    unit: f64,
+    span: Option<f64>,
+    ripples: Vec<Ripple>,
+    constant: Option<Curves>,
+    solved: HashMap<(Window, Attempt), Result<Curves, Failure>>,
+}
+
+impl Island {
+    pub fn new(whole: &Process, states: Vec<usize>, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
+        let process = whole.restrict(&states);
+        let (limit, constant) = match horizon {
+            Horizon::Years(_) => (states.iter().map(|_| 0.0).collect(), process.never_falls()),
+            Horizon::Infinite => LongRun::new(&process).map(|run| (run.doom, run.open.is_empty()))?,
+        };
+        let constant = (constant || process.never_falls()).then(|| Curves::Constant(limit.clone()));
+        // A book with no losses, only a steady outflow, lies on any lattice.
+        let span = if process.streams.is_empty() { Some(unit) } else { ripple::span(&process) };
+        let ripples = ripple::ripples(&process, horizon, span);
+        Ok(Self { states, process, limit, horizon, unit, span, ripples, constant, solved: HashMap::new() })
+    }
+
+    /// The cheapest way in. The lattice is exact, so it is preferred even at some extra cost.
+    pub fn first_attempt(&self, window: Window) -> Attempt {
+        let coarsest = Resolution::default();
+        match self.lattice(window, 0) {
+            Some(lattice)
+                if lattice.income <= 0.0
+                    || lattice.work(0) <= 8.0 * self.transform(window).work(coarsest) =>
+            {
+                Attempt::Lattice(0)
+            }
+            _ => Attempt::Transform(coarsest),
+        }
+    }
+
+    /// An affordable attempt with less error along `axis`.
+    pub fn next_attempt(&self, window: Window, attempt: Attempt, axis: Axis) -> Option<Attempt> {
+        let transform = self.transform(window);
+        match attempt {
+            Attempt::Lattice(level) => self.lattice(window, level + 1).map(|_| Attempt::Lattice(level + 1)),
+            Attempt::Transform(resolution) => {
+                let finer =
+                    transform.refine(resolution, axis).filter(|finer| transform.work(*finer) <= MAX_WORK);
+                match (finer, self.lattice(window, 0)) {
+                    (Some(finer), Some(lattice)) if 2.0 * transform.work(finer) < lattice.work(0) => {
+                        Some(Attempt::Transform(finer))
+                    }
+                    (_, Some(_)) => Some(Attempt::Lattice(0)),
+                    (finer, None) => finer.map(Attempt::Transform),
+                }
+            }
+        }
+    }
+
+    /// The curves, solved now if they are not at hand.
+    pub fn curves(
+        &mut self,
+        window: Window,
+        attempt: Attempt,
+        usage: &mut Usage,
+    ) -> Result<&Curves, Failure> {
+        if self.constant.is_none() && !self.solved.contains_key(&(window, attempt)) {
+            let on_lattice = |level| self.lattice(window, level).map(|l| l.solve(level).map(Curves::Lattice));
+            let by_transform = |resolution| self.transform(window).solve(resolution).map(Curves::Transform);
+            let curves = match attempt {
+                Attempt::Transform(resolution) => {
+                    by_transform(resolution).or_else(|e| on_lattice(0).unwrap_or(Err(e)))
+                }
+                Attempt::Lattice(level) => on_lattice(level)
+                    .and_then(Result::ok)
+                    .map_or_else(|| by_transform(Resolution::default()), Ok),
+            };
+            usage.solves += 1;
+            usage.bytes += curves.as_ref().map_or(0, Curves::bytes);
+            self.solved.insert((window, attempt), curves);
+        }
+        match &self.constant {
+            Some(constant) => Ok(constant),
+            None => self.solved[&(window, attempt)].as_ref().map_err(|failure| *failure),
+        }
+    }
+
+    fn transform(&self, window: Window) -> Transform<'_> {
+        let Self { process, horizon, span, ripples, .. } = self;
+        Transform { process, horizon: *horizon, top: window.top(self.unit), span: *span, ripples }
+    }
+
+    /// The lattice problem, if the model is one and it is affordable at this level.
+    fn lattice(&self, window: Window, level: u8) -> Option<Lattice<'_>> {
+        let Horizon::Years(years) = self.horizon else { return None };
+        let (top, income) = (window.top(self.unit), self.process.common_income()?);
+        let span = if self.process.streams.is_empty() { top } else { self.span? };
+        let lattice = Lattice { process: &self.process, years, top, span, income };
+        (level <= lattice::MAX_LEVEL && lattice.work(level) <= MAX_WORK).then_some(lattice)
+    }
+}
+
+/// What solving has cost so far.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Usage {
+    pub solves: u64,
+    pub bytes: usize,
+}

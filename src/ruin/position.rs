@@ -1,0 +1,250 @@
+//! A portfolio at fixed counts and one horizon: reads figures from curves, refining them until the error is small.
+
+use smallvec::SmallVec;
+
+use super::curves::{Axis, Reading, Window};
+use super::island::{Attempt, Island, Usage};
+use super::process::{Process, islands};
+use super::{Estimate, Failure, Goal, Method};
+use crate::model::{Horizon, PerState};
+
+/// The promised relative accuracy of a fresh solve.
+const TOLERANCE: f64 = 1e-3;
+/// Refinement aims lower, to leave room for interpolation between counts.
+const AIM: f64 = 5e-4;
+/// An island this improbable is not solved. Its whole weight goes into the error.
+const NEGLIGIBLE: f64 = 1e-12;
+const HIGHEST: Window = Window(30);
+
+#[derive(Debug)]
+pub struct Position {
+    islands: Vec<Island>,
+    horizon: Horizon,
+    unit: f64,
+    pub usage: Usage,
+}
+
+/// A figure, and the finest ripple drawn into the curves behind it.
+#[derive(Debug, Clone, Copy)]
+pub struct Solved {
+    pub estimate: Estimate,
+    pub drawn_period: f64,
+}
+
+/// One query's walk through windows and attempts. It always starts from the coarsest, whatever is cached.
+struct Search<'a> {
+    position: &'a mut Position,
+    posterior: &'a [f64],
+    /// The yearly income in each state at the true counts, which may differ a little from the solved ones.
+    income: &'a [f64],
+    attempts: SmallVec<[(Window, PerState<Attempt>); 3]>,
+    method: Method,
+    drawn_period: f64,
+}
+
+impl Position {
+    pub fn new(process: &Process, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
+        let islands =
+            islands(&process.generator).into_iter().map(|states| Island::new(process, states, horizon, unit));
+        Ok(Self { islands: islands.collect::<Result<_, _>>()?, horizon, unit, usage: Usage::default() })
+    }
+
+    pub fn figure(&mut self, goal: Goal, posterior: &[f64], income: &[f64]) -> Result<Solved, Failure> {
+        let attempts = SmallVec::new();
+        let mut search = Search {
+            position: self,
+            posterior,
+            income,
+            attempts,
+            method: Method::Exact,
+            drawn_period: f64::INFINITY,
+        };
+        let (value, error) = match goal {
+            Goal::Ruin { reserve } => search.ruin(reserve)?,
+            Goal::Capital { level } => search.capital(level)?,
+        };
+        let accurate = error <= goal.allowance(value, TOLERANCE);
+        let estimate = Estimate { value, error, method: search.method, incremental: false, accurate };
+        Ok(Solved { estimate, drawn_period: search.drawn_period })
+    }
+
+    /// A reserve of about the size of the capital, from the first two moments. It only says where to start looking.
+    fn guess(&self, level: f64) -> f64 {
+        let needed = |process: &Process, j: usize| {
+            let drift = process.income[j] - process.yearly(j, |tail| tail.law.typical());
+            let square =
+                |tail: &super::tail::Tail| tail.law.second_moment().min(30.0 * tail.law.typical().powi(2));
+            let spread = -2.0 * level.ln() * (process.variance[j] + process.yearly(j, square));
+            let stay = 4.0 / process.generator[(j, j)].abs();
+            let years =
+                self.horizon.years().min(if drift > 0.0 { spread / (2.0 * drift).powi(2) } else { stay });
+            (spread * years).sqrt() - drift * years
+        };
+        let each = self
+            .islands
+            .iter()
+            .flat_map(|island| (0..island.states.len()).map(|j| needed(&island.process, j)));
+        each.filter(|reserve| reserve.is_finite()).fold(0.0, f64::max) + self.unit
+    }
+}
+
+impl Search<'_> {
+    fn ruin(&mut self, reserve: f64) -> Result<(f64, f64), Failure> {
+        let window = Window::holding(reserve, self.position.unit);
+        loop {
+            self.method = Method::Exact;
+            let (value, error) = self.read(window, reserve)?;
+            let allowed = (AIM * value).max(8e-10);
+            if error <= allowed || !self.refine(window, reserve, allowed)? {
+                return Ok((value.clamp(0.0, 1.0), error.min(1.0)));
+            }
+        }
+    }
+
+    /// The least reserve at which ψ is surely within `level`, and its distance from one at which it surely is not.
+    fn capital(&mut self, level: f64) -> Result<(f64, f64), Failure> {
+        let limits = self.position.islands.iter().flat_map(|island| island.states.iter().zip(&island.limit));
+        let limit: f64 = limits.map(|(&state, limit)| self.posterior[state] * limit).sum();
+        if limit > level {
+            return Err(Failure::Unattainable(limit));
+        }
+        let mut start = Window::holding(self.position.guess(level), self.position.unit).min(HIGHEST);
+        loop {
+            let (window, upper) = self.least(start, |value, error| value + error <= level)?;
+            let (low_window, lower) = self.least(window, |value, error| value - error <= level)?;
+            let lower = lower.min(upper);
+            if upper - lower > AIM * upper {
+                let middle = (upper + lower) / 2.0;
+                let places = [
+                    (Window::holding(middle, self.position.unit), middle),
+                    (window, upper),
+                    (low_window, lower),
+                ];
+                let mut refined = false;
+                for (window, reserve) in places {
+                    refined = refined || (window <= HIGHEST && self.refine(window, reserve, 0.0)?);
+                }
+                if refined {
+                    start = low_window.max(Window(window.0 - 1));
+                    continue;
+                }
+            }
+            if upper.is_infinite() {
+                return Err(Failure::Unbounded);
+            }
+            let rounded = round_up(upper);
+            return Ok((rounded, rounded - lower + 2e-12 * upper));
+        }
+    }
+
+    /// The least reserve that is `enough`, found by walking through the windows from `start` and then by bisection.
+    fn least(&mut self, start: Window, enough: impl Fn(f64, f64) -> bool) -> Result<(Window, f64), Failure> {
+        let unit = self.position.unit;
+        let mut holds = |window: Window, reserve: f64| {
+            self.read(window, reserve).map(|(value, error)| enough(value, error))
+        };
+        let mut window = start;
+        while window <= HIGHEST && !holds(window, window.top(unit))? {
+            window.0 += 1;
+        }
+        if window > HIGHEST {
+            return Ok((HIGHEST, f64::INFINITY));
+        }
+        while holds(window, window.top(unit) / 4.0)? {
+            let below = Window(window.0 - 1);
+            if window == Window::LOWEST
+                || (window.0 == start.0 - 1 || start == Window::LOWEST) && holds(Window::LOWEST, 0.0)?
+            {
+                return Ok((Window::LOWEST, 0.0));
+            }
+            if !holds(below, below.top(unit))? {
+                return Ok((window, below.top(unit)));
+            }
+            window = below;
+        }
+        let (mut low, mut high) = (window.top(unit) / 4.0, window.top(unit));
+        while high - low > 5e-13 * high {
+            let middle = (low + high) / 2.0;
+            *(if holds(window, middle)? { &mut high } else { &mut low }) = middle;
+        }
+        Ok((window, high))
+    }
+
+    fn read(&mut self, window: Window, reserve: f64) -> Result<(f64, f64), Failure> {
+        let slot = self.slot(window);
+        (0..self.position.islands.len()).try_fold((0.0, 0.0), |(value, error), island| {
+            let reading = self.read_island(island, window, self.attempts[slot].1[island], reserve)?;
+            Ok((value + reading.value, error + reading.error()))
+        })
+    }
+
+    fn read_island(
+        &mut self,
+        index: usize,
+        window: Window,
+        attempt: Attempt,
+        reserve: f64,
+    ) -> Result<Reading, Failure> {
+        let Position { islands, horizon, unit, usage } = &mut *self.position;
+        let island = &mut islands[index];
+        let weights: PerState<f64> = island.states.iter().map(|&state| self.posterior[state]).collect();
+        let weight: f64 = weights.iter().sum();
+        if weight < NEGLIGIBLE {
+            return Ok(Reading { floor: weight, ..Reading::default() });
+        }
+        let earned = self.income[island.states[0]] * horizon.years();
+        let curves = island.curves(window, attempt, usage)?;
+        self.method = self.method.max(curves.method());
+        self.drawn_period = self.drawn_period.min(curves.drawn_period());
+        Ok(curves.read(&weights, reserve.max(Window::LOWEST.top(*unit)), earned))
+    }
+
+    /// Moves to a finer attempt where the error at `reserve` is largest. False if nothing affordable would help.
+    fn refine(&mut self, window: Window, reserve: f64, allowed: f64) -> Result<bool, Failure> {
+        let slot = self.slot(window);
+        let (mut stuck, mut best) = (0.0, None::<(f64, usize, Attempt)>);
+        for island in 0..self.position.islands.len() {
+            let attempt = self.attempts[slot].1[island];
+            let reading = self.read_island(island, window, attempt, reserve)?;
+            stuck += reading.floor;
+            for (axis, error) in Axis::ALL.into_iter().zip(reading.errors) {
+                match self.position.islands[island].next_attempt(window, attempt, axis) {
+                    Some(next) if best.is_none_or(|best| error > best.0) => {
+                        best = Some((error, island, next))
+                    }
+                    Some(_) => {}
+                    None => stuck += error,
+                }
+            }
+        }
+        let Some((_, island, next)) =
+            best.filter(|best| best.0 > 0.2 * stuck.max(allowed) / self.attempts[slot].1.len() as f64)
+        else {
+            return Ok(false);
+        };
+        // A finer solve that fails leaves the coarser one standing, with its error.
+        let usable = self.read_island(island, window, next, reserve).is_ok();
+        if usable {
+            self.attempts[slot].1[island] = next;
+        }
+        Ok(usable)
+    }
+
+    fn slot(&mut self, window: Window) -> usize {
+        self.attempts.iter().position(|entry| entry.0 == window).unwrap_or_else(|| {
+            let first = self.position.islands.iter().map(|island| island.first_attempt(window));
+            self.attempts.push((window, first.collect()));
+            self.attempts.len() - 1
+        })
+    }
+}
+
+/// Up to nine significant digits, so that the capital for six unit losses reads 6.
+fn round_up(amount: f64) -> f64 {
+    let nearest: f64 = format!("{amount:.8e}").parse().unwrap_or(amount);
+    if nearest >= amount * (1.0 - 5e-13) {
+        nearest
+    } else {
+        format!("{:.8e}", amount * (1.0 + 1e-8)).parse().unwrap_or(amount)
+    }
+}

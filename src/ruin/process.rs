@@ -1,0 +1,161 @@
+//! The reserve as a Markov additive process: what a portfolio is to a solver, once its counts are fixed.
+//!
+//! In state j the reserve has Laplace exponent κ_j(α) = α (r_j + ½σ_j²α − Σ λ m(α)), summed over loss laws.
+
+use std::sync::Arc;
+
+use nalgebra::DMatrix;
+
+use super::{Complex, tail::Tail};
+use crate::model::{PerState, Portfolio, reachability};
+
+#[derive(Debug, Clone)]
+pub struct Process {
+    /// Rows sum to less than zero if states have been cut away.
+    pub generator: DMatrix<f64>,
+    pub income: PerState<f64>,
+    pub variance: PerState<f64>,
+    pub streams: Vec<Stream>,
+}
+
+/// All the losses that share one law.
+#[derive(Debug, Clone)]
+pub struct Stream {
+    pub tail: Arc<Tail>,
+    pub rates: PerState<f64>,
+}
+
+/// The transforms of a portfolio's loss laws, made once for all counts.
+#[derive(Debug)]
+pub struct Catalogue {
+    tails: Vec<Arc<Tail>>,
+    entries: Vec<Entry>,
+    /// The scale of money on which grids are laid, so that a change of currency changes no probability.
+    pub unit: f64,
+}
+
+#[derive(Debug)]
+struct Entry {
+    segment: usize,
+    state: usize,
+    tail: usize,
+    rate: f64,
+}
+
+impl Catalogue {
+    pub fn new(portfolio: &Portfolio) -> Self {
+        let (mut tails, mut entries) = (Vec::<Arc<Tail>>::new(), Vec::new());
+        for (segment, spec) in portfolio.segments.iter().enumerate() {
+            for (state, (law, &rate)) in spec.streams().flat_map(|l| l.laws.iter().zip(&l.rates).enumerate())
+            {
+                if rate > 0.0 && law.typical() > 0.0 {
+                    let tail = tails.iter().position(|tail| tail.law == *law).unwrap_or_else(|| {
+                        tails.push(Arc::new(Tail::new(law)));
+                        tails.len() - 1
+                    });
+                    entries.push(Entry { segment, state, tail, rate });
+                }
+            }
+        }
+        let flows =
+            portfolio.segments.iter().flat_map(|segment| segment.volatility.iter().chain(&segment.income));
+        let unit = (tails.iter().map(|tail| tail.law.typical()).reduce(f64::max))
+            .or(flows.map(|flow| flow.abs()).filter(|flow| *flow > 0.0).reduce(f64::max));
+        Self { tails, entries, unit: unit.unwrap_or(1.0) }
+    }
+
+    pub fn process(&self, portfolio: &Portfolio, counts: &[u64]) -> Process {
+        let states = 0..portfolio.environment.len();
+        let empty =
+            |tail: &Arc<Tail>| Stream { tail: tail.clone(), rates: states.clone().map(|_| 0.0).collect() };
+        let mut streams: Vec<Stream> = self.tails.iter().map(empty).collect();
+        for entry in &self.entries {
+            streams[entry.tail].rates[entry.state] += entry.rate * counts[entry.segment] as f64;
+        }
+        streams.retain(Stream::occurs);
+        Process {
+            generator: portfolio.environment.generator().clone(),
+            income: states.clone().map(|j| portfolio.total(counts, |segment| segment.income[j])).collect(),
+            variance: states
+                .map(|j| portfolio.total(counts, |segment| segment.volatility[j].powi(2)))
+                .collect(),
+            streams,
+        }
+    }
+}
+
+impl Stream {
+    fn occurs(&self) -> bool {
+        self.rates.iter().any(|rate| *rate > 0.0)
+    }
+}
+
+/// The groups of states between which the chain never moves. Each can be solved alone.
+pub fn islands(generator: &DMatrix<f64>) -> Vec<Vec<usize>> {
+    let linked = reachability(&(generator + generator.transpose()));
+    let members = |row: &Vec<bool>| (0..row.len()).filter(|&j| row[j]).collect::<Vec<usize>>();
+    linked
+        .iter()
+        .map(members)
+        .enumerate()
+        .filter(|(i, group)| group[0] == *i)
+        .map(|(_, group)| group)
+        .collect()
+}
+
+impl Process {
+    pub fn len(&self) -> usize {
+        self.income.len()
+    }
+
+    pub fn restrict(&self, states: &[usize]) -> Self {
+        let pick = |values: &[f64]| states.iter().map(|&j| values[j]).collect::<PerState<f64>>();
+        let streams = self.streams.iter().map(|s| Stream { tail: s.tail.clone(), rates: pick(&s.rates) });
+        Self {
+            generator: self.generator.select_rows(states).select_columns(states),
+            income: pick(&self.income),
+            variance: pick(&self.variance),
+            streams: streams.filter(Stream::occurs).collect(),
+        }
+    }
+
+    /// Whether the reserve can move up in this state.
+    pub fn rises(&self, state: usize) -> bool {
+        self.income[state] > 0.0 || self.variance[state] > 0.0
+    }
+
+    pub fn never_falls(&self) -> bool {
+        self.streams.is_empty() && (0..self.len()).all(|j| self.income[j] >= 0.0 && self.variance[j] == 0.0)
+    }
+
+    /// The income, if the reserve moves in the same straight line between losses in every state.
+    pub fn common_income(&self) -> Option<f64> {
+        let first = self.income[0];
+        let same =
+            |j: usize| (self.income[j] - first).abs() <= 1e-14 * first.abs() && self.variance[j] == 0.0;
+        (0..self.len()).all(same).then_some(first)
+    }
+
+    /// Σ λ · `each` over the losses that occur in this state.
+    pub fn yearly(&self, state: usize, each: impl Fn(&Tail) -> f64) -> f64 {
+        let occurring = self.streams.iter().filter(|stream| stream.rates[state] > 0.0);
+        occurring.map(|stream| stream.rates[state] * each(&stream.tail)).sum()
+    }
+
+    /// For each state, Σ λ m(α) and its derivative.
+    pub fn outflow(&self, alpha: Complex) -> PerState<(Complex, Complex)> {
+        let mut totals: PerState<_> = smallvec::smallvec![(Complex::ZERO, Complex::ZERO); self.len()];
+        for stream in &self.streams {
+            let (value, slope) = stream.tail.transform(alpha);
+            for (total, &rate) in totals.iter_mut().zip(&stream.rates).filter(|(_, rate)| **rate > 0.0) {
+                *total = (total.0 + value * rate, total.1 + slope * rate);
+            }
+        }
+        totals
+    }
+
+    /// κ_j(α), given the state's `outflow` there.
+    pub fn exponent(&self, state: usize, alpha: Complex, outflow: Complex) -> Complex {
+        alpha * (self.income[state] + 0.5 * self.variance[state] * alpha - outflow)
+    }
+}

@@ -1,0 +1,239 @@
+//! The ruin equation in the transform domain, and its inversion in time.
+//!
+//! With Q the generator, the probability of ruin ψ_j(u, T) from state j solves
+//!
+//! ```text
+//! ∂ψ_j/∂T = r_j ∂ψ_j/∂u + ½σ_j² ∂²ψ_j/∂u² + λ_j (E ψ_j(u − L_j) − ψ_j) + Σ_k Q_jk ψ_k,   ψ = 1 for u < 0
+//! ```
+//!
+//! (the model of Delsing, 2022, chapters 2 to 4). Transformed in u (variable α) and T (variable s), it gives
+//! s·ψ̃ = F⁻¹(c(s) + g(α)), with F = diag κ(α) + Q − sI, g = ½σ²α − λ m(α), and c from `boundary`. The limit
+//! s → 0 is the infinite horizon.
+//!
+//! If all losses are multiples of a span a and income r is the same in every state, F is unchanged by adding
+//! 2πi/a to α and 2πir/a to s. The ripple from all those images then sums in closed form: it adds
+//! a·exp(−αaφ)/(1 − exp(−αa)) − 1/α to g/s, where φ is the fractional part of (u + rT)/a.
+
+use std::f64::consts::PI;
+
+use nalgebra::allocator::Allocator;
+use nalgebra::{Const, DMatrix, DVector, DefaultAllocator, DimMin, Dyn, OMatrix, OVector};
+
+use super::{Complex, Failure, boundary::boundary_values, long_run::LongRun, process::Process, roots::Roots};
+use crate::model::PerState;
+
+/// Inversion in time adds exp(−this) times ψ at three times the horizon, and magnifies rounding by exp(this / 2).
+pub const TIME_DAMPING: f64 = 24.0;
+
+/// The transform in u of one curve, at one α.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sample {
+    pub value: Complex,
+    /// What the finer half of the time nodes added, from those above and below the real axis.
+    pub change: [Complex; 2],
+    /// The derivative in the horizon.
+    pub growth: Complex,
+}
+
+/// `samples[curve][m]`, with one curve for each phase of each state.
+pub type Spectrum = Vec<Vec<Sample>>;
+
+/// The span of a lattice law, and the phases at which to sum its ripple.
+#[derive(Debug, Clone, Copy)]
+pub struct Phases<'a> {
+    pub span: f64,
+    pub points: &'a [f64],
+}
+
+struct TimeNode {
+    s: Complex,
+    weight: f64,
+    /// The part of `weight` that half as many nodes would leave out.
+    change: f64,
+    side: usize,
+    /// c/s, for each phase in turn.
+    boundary: Vec<Complex>,
+}
+
+/// Falls smoothly from 1 to 0 across [0, 1], so that a jump or kink disturbs only its own neighbourhood.
+pub fn taper(position: f64, steepness: f64) -> f64 {
+    libm::erfc((position - 0.5) * steepness) / 2.0
+}
+
+pub fn finite(
+    process: &Process,
+    years: f64,
+    nodes: usize,
+    alphas: &[Complex],
+    phases: Option<Phases<'_>>,
+) -> Result<Spectrum, Failure> {
+    let nodes = time_nodes(process, years, nodes, phases)?;
+    // Small matrices of a size known at compile time are several times faster.
+    match process.len() {
+        1 => sum_nodes(Const::<1>, process, &nodes, alphas, phases),
+        2 => sum_nodes(Const::<2>, process, &nodes, alphas, phases),
+        3 => sum_nodes(Const::<3>, process, &nodes, alphas, phases),
+        4 => sum_nodes(Const::<4>, process, &nodes, alphas, phases),
+        size => sum_nodes(Dyn(size), process, &nodes, alphas, phases),
+    }
+}
+
+pub fn infinite(whole: &Process, long_run: &LongRun, alphas: &[Complex]) -> Result<Spectrum, Failure> {
+    let process = &whole.restrict(&long_run.open);
+    let leaking = |alpha: Complex, outflow: &[(Complex, Complex)]| {
+        let mut forcing = forcing(process, alpha, outflow);
+        // Conditions at α = 0 weigh only states that are never left, and those do not leak.
+        for (g, leak) in forcing.iter_mut().zip(&long_run.leak).filter(|_| alpha != Complex::ZERO) {
+            *g -= leak / alpha;
+        }
+        forcing
+    };
+    let mut conditions = long_run.conditions();
+    let pace = (0..process.len()).map(|j| -process.generator[(j, j)]).fold(0.0, f64::max);
+    if (0..process.len()).filter(|&j| process.rises(j)).count() > conditions.len() {
+        conditions.extend(Roots::new(process, pace.max(1e-9))?.conditions_at_zero(conditions.len())?);
+    }
+    let boundary = boundary_values(process, &conditions, |alpha| leaking(alpha, &process.outflow(alpha)))?;
+    let mut spectrum = vec![vec![Sample::default(); alphas.len()]; whole.len()];
+    for (m, &alpha) in alphas.iter().enumerate() {
+        let outflow = process.outflow(alpha);
+        let solved = matrix(process, alpha, &outflow).lu().solve(&(leaking(alpha, &outflow) + &boundary));
+        for (curve, doom) in spectrum.iter_mut().zip(&long_run.doom) {
+            curve[m].value = doom / alpha;
+        }
+        for (&state, value) in long_run.open.iter().zip(&solved.ok_or(Failure::Singular)?) {
+            spectrum[state][m].value = *value;
+        }
+    }
+    Ok(spectrum)
+}
+
+/// The trapezoidal rule on the Bromwich line, tapered, with the boundary values at each node.
+fn time_nodes(
+    process: &Process,
+    years: f64,
+    count: usize,
+    phases: Option<Phases<'_>>,
+) -> Result<Vec<TimeNode>, Failure> {
+    let shift = TIME_DAMPING / (2.0 * years);
+    let mut roots = Roots::new(process, shift)?;
+    let mut nodes = Vec::with_capacity(2 * count);
+    for k in 0..count {
+        let s = Complex::new(shift, PI * k as f64 / years);
+        if k > 0 {
+            roots.move_to(s)?;
+        }
+        let conditions = roots.conditions();
+        let plain =
+            boundary_values(process, conditions, |alpha| forcing(process, alpha, &process.outflow(alpha)))?
+                / s;
+        let mut boundary = Vec::new();
+        match phases {
+            None => boundary.extend(&plain),
+            Some(Phases { span, points }) => {
+                for &phase in points {
+                    let ripple = |alpha| DVector::repeat(process.len(), images(alpha, span, phase));
+                    boundary.extend(&(boundary_values(process, conditions, ripple)? + &plain));
+                }
+            }
+        }
+        let size = (TIME_DAMPING / 2.0).exp() / (2.0 * years) * if k % 2 == 0 { 1.0 } else { -1.0 };
+        let position = k as f64 / count as f64;
+        let weight = size * taper(position, 12.0);
+        let change = weight - size * taper(2.0 * position, 12.0);
+        if k > 0 {
+            let boundary = boundary.iter().map(Complex::conj).collect();
+            nodes.push(TimeNode { s: s.conj(), weight, change, side: 1, boundary });
+        }
+        nodes.push(TimeNode { s, weight, change, side: 0, boundary });
+    }
+    // Small terms first, so that the large ones round only once.
+    nodes.reverse();
+    Ok(nodes)
+}
+
+fn sum_nodes<D: DimMin<D, Output = D>>(
+    dimension: D,
+    process: &Process,
+    nodes: &[TimeNode],
+    alphas: &[Complex],
+    phases: Option<Phases<'_>>,
+) -> Result<Spectrum, Failure>
+where
+    DefaultAllocator: Allocator<D, D> + Allocator<D>,
+{
+    let size = dimension.value();
+    let reciprocals: Vec<Complex> = nodes.iter().map(|node| node.s.inv()).collect();
+    let mut spectrum =
+        vec![Vec::with_capacity(alphas.len()); size * phases.map_or(1, |phases| phases.points.len())];
+    let mut solution = OVector::<Complex, D>::zeros_generic(dimension, Const::<1>);
+    for &alpha in alphas {
+        let outflow = process.outflow(alpha);
+        let base = OMatrix::<Complex, D, D>::from_iterator_generic(
+            dimension,
+            dimension,
+            matrix(process, alpha, &outflow).iter().copied(),
+        );
+        let forcing = forcing(process, alpha, &outflow);
+        let ripples: PerState<Complex> = match phases {
+            Some(Phases { span, points }) => points.iter().map(|&phase| images(alpha, span, phase)).collect(),
+            None => smallvec::smallvec![Complex::ZERO],
+        };
+        let mut sums = vec![Sample::default(); spectrum.len()];
+        for (node, reciprocal) in nodes.iter().zip(&reciprocals) {
+            let mut shifted = base.clone();
+            (0..size).for_each(|j| shifted[(j, j)] -= node.s);
+            let factors = shifted.lu();
+            for (phase, ripple) in ripples.iter().enumerate() {
+                (0..size).for_each(|j| {
+                    solution[j] = node.boundary[phase * size + j] + forcing[j] * reciprocal + ripple
+                });
+                if !factors.solve_mut(&mut solution) {
+                    return Err(Failure::Singular);
+                }
+                for (j, term) in solution.iter().enumerate() {
+                    let sum = &mut sums[j * ripples.len() + phase];
+                    sum.value += term * node.weight;
+                    sum.change[node.side] += term * node.change;
+                    sum.growth += term * node.s * node.weight;
+                }
+            }
+        }
+        spectrum.iter_mut().zip(sums).for_each(|(curve, sum)| curve.push(sum));
+    }
+    Ok(spectrum)
+}
+
+/// F at s = 0.
+fn matrix(process: &Process, alpha: Complex, outflow: &[(Complex, Complex)]) -> DMatrix<Complex> {
+    let mut matrix = process.generator.map(Complex::from);
+    (0..process.len()).for_each(|j| matrix[(j, j)] += process.exponent(j, alpha, outflow[j].0));
+    matrix
+}
+
+/// g(α). Where the reserve only falls, ruin from zero is immediate, which fixes the boundary term at r.
+fn forcing(process: &Process, alpha: Complex, outflow: &[(Complex, Complex)]) -> DVector<Complex> {
+    DVector::from_fn(process.len(), |j, _| {
+        let known = if process.rises(j) { 0.0 } else { process.income[j] };
+        known + 0.5 * process.variance[j] * alpha - outflow[j].0
+    })
+}
+
+/// The sum over m ≠ 0 of exp(2πimφ)/(α + 2πim/a).
+fn images(alpha: Complex, span: f64, phase: f64) -> Complex {
+    let z = alpha * span;
+    if z.norm_sqr() > 1.0 {
+        return span * ((-z * phase).exp() / (1.0 - (-z).exp()) - z.inv());
+    }
+    // The same, as a ratio of series in which the pole at 0 has cancelled.
+    let (mut numerator, mut denominator, mut term, mut power) =
+        (Complex::ZERO, Complex::ZERO, Complex::ONE, 1.0);
+    for k in 1..20 {
+        term /= f64::from(k);
+        power *= phase;
+        denominator += term;
+        numerator += term * (1.0 / f64::from(k + 1) - power);
+        term *= -z;
+    }
+    span * numerator / denominator
+}

@@ -1,0 +1,239 @@
+//! The Laplace transform of a loss law's tail, m(α) = ∫ exp(−αx) P(L > x) dx, for Re α > 0.
+//!
+//! The tail is replaced once by polynomials on panels, and *their* transform is evaluated to rounding error.
+//! Numerical inversion magnifies noise in m about a millionfold, but is indifferent to an error that amounts to
+//! a slightly different law. Panels are the leaves of a tree. Wherever exp(−αx) varies little across a node, a
+//! Taylor series in the node's moments stands for all the panels below it.
+
+use std::num::NonZeroUsize;
+use std::sync::LazyLock;
+
+use gauss_quad::GaussLegendre;
+use nalgebra::{Const, LU, SMatrix, SVector};
+
+use super::Complex;
+use crate::model::LossLaw;
+
+const NODES: usize = 12;
+const TERMS: usize = 24;
+/// With `TERMS` terms, the series is exact to rounding while |α| times the half-width is within this.
+const TAYLOR_RADIUS: f64 = 2.0;
+const MAX_PANELS: usize = 4000;
+
+/// Gauss nodes on [−1, 1], and the factors that turn values there into a polynomial's coefficients.
+type Fit = (SVector<f64, NODES>, LU<f64, Const<NODES>, Const<NODES>>);
+static FIT: LazyLock<Fit> = LazyLock::new(|| {
+    let rule = GaussLegendre::new(const { NonZeroUsize::new(NODES).unwrap() });
+    let nodes = SVector::<f64, NODES>::from_iterator(rule.nodes().copied());
+    (nodes, SMatrix::<f64, NODES, NODES>::from_fn(|i, j| nodes[i].powi(j as i32)).lu())
+});
+
+#[derive(Debug)]
+pub struct Tail {
+    pub law: LossLaw,
+    /// The mean of the approximating law, so that m(0) agrees with m near 0.
+    pub mean: f64,
+    /// Absent for an exponential law, which has a closed form, and for a loss that is always 0.
+    root: Option<Node>,
+}
+
+#[derive(Debug)]
+struct Node {
+    left: f64,
+    right: f64,
+    /// ∫ tail · tᵏ/k! dx, where t runs from −1 to 1 across the node.
+    moments: [f64; TERMS],
+    shape: Shape,
+}
+
+#[derive(Debug)]
+enum Shape {
+    /// The polynomial's derivatives in t, at the left and the right end.
+    Panel([Vec<f64>; 2]),
+    Split(Box<[Node; 2]>),
+}
+
+impl Tail {
+    pub fn new(law: &LossLaw) -> Self {
+        let root = if law.is_exponential() { None } else { Node::join(panels(law)) };
+        let covered =
+            root.as_ref().filter(|root| law.survival(root.right) * root.right < 1e-17 * law.typical());
+        Self { law: law.clone(), mean: covered.map_or(law.mean(), |root| root.moments[0]), root }
+    }
+
+    /// m(α) and its derivative.
+    pub fn transform(&self, alpha: Complex) -> (Complex, Complex) {
+        match &self.root {
+            _ if alpha == Complex::ZERO => (self.mean.into(), Complex::ZERO),
+            Some(root) => root.transform(alpha, alpha.norm()),
+            None => {
+                let value = self.mean / (1.0 + alpha * self.mean);
+                (value, -value * value)
+            }
+        }
+    }
+}
+
+fn panels(law: &LossLaw) -> Vec<Node> {
+    let mut panels = Vec::new();
+    if let Some(atoms) = law.atoms() {
+        let mut left = 0.0;
+        for (amount, _) in atoms.filter(|atom| atom.0 > 0.0) {
+            panels.push(Node::panel(left, amount, &[law.survival(left)]));
+            left = amount;
+        }
+        return panels;
+    }
+    let typical = law.typical();
+    // The tail starts at exactly 1, however steeply it then falls, so that ruin from a reserve of 0 is right.
+    let mut left = 1e-30 * typical;
+    panels.push(Node::panel(0.0, left, &[1.0]));
+    let end = law.ceiling().unwrap_or(1e24 * typical);
+    while left < end && law.survival(left) * left.max(typical) > 1e-19 * typical {
+        let right = (2.0 * left).max(typical).min(end);
+        fit(law, left, right, &mut panels);
+        left = right;
+    }
+    panels
+}
+
+/// Covers [left, right] with panels, halving until the polynomial matches the tail at the ends and the middle.
+fn fit(law: &LossLaw, left: f64, right: f64, panels: &mut Vec<Node>) {
+    let (centre, half) = ((left + right) / 2.0, (right - left) / 2.0);
+    let mut coefficients = FIT.0.map(|t| law.survival(centre + half * t));
+    FIT.1.solve_mut(&mut coefficients);
+    let miss = [(-1.0, left), (0.0, centre), (1.0, right)]
+        .map(|(t, x)| (coefficients.iter().rev().fold(0.0, |sum, c| sum * t + c) - law.survival(x)).abs())
+        .into_iter()
+        .fold(0.0, f64::max);
+    let close = miss <= 1e-8 * law.survival(left) || miss * half <= 1e-15 * law.typical();
+    if close || half < 1e-14 * right || panels.len() >= MAX_PANELS {
+        panels.push(Node::panel(left, right, coefficients.as_slice()));
+    } else {
+        fit(law, left, centre, panels);
+        fit(law, centre, right, panels);
+    }
+}
+
+impl Node {
+    fn panel(left: f64, right: f64, coefficients: &[f64]) -> Self {
+        let mut moments = [0.0; TERMS];
+        let mut weight = right - left;
+        for (k, moment) in moments.iter_mut().enumerate() {
+            let even = coefficients.iter().enumerate().filter(|(i, _)| (i + k) % 2 == 0);
+            *moment = weight * even.map(|(i, c)| c / (i + k + 1) as f64).sum::<f64>();
+            weight /= (k + 1) as f64;
+        }
+        let ends = [-1.0, 1.0].map(|t| {
+            let mut polynomial = coefficients.to_vec();
+            let differentiate = |_| {
+                let value = polynomial.iter().rev().fold(0.0, |sum, c| sum * t + c);
+                polynomial = polynomial.iter().enumerate().skip(1).map(|(i, c)| i as f64 * c).collect();
+                value
+            };
+            (0..coefficients.len()).map(differentiate).collect()
+        });
+        Self { left, right, moments, shape: Shape::Panel(ends) }
+    }
+
+    fn join(mut nodes: Vec<Self>) -> Option<Self> {
+        if nodes.len() < 2 {
+            return nodes.pop();
+        }
+        let upper = nodes.split_off(nodes.len() / 2);
+        let children = [Self::join(nodes)?, Self::join(upper)?];
+        let (left, right) = (children[0].left, children[1].right);
+        let mut moments = [0.0; TERMS];
+        for child in &children {
+            let offset = (child.left + child.right - left - right) / (right - left);
+            let ratio = (child.right - child.left) / (right - left);
+            for (i, moment) in child.moments.iter().enumerate() {
+                let mut term = moment * ratio.powi(i as i32);
+                for (k, total) in moments[i..].iter_mut().enumerate() {
+                    *total += term;
+                    term *= offset / (k + 1) as f64;
+                }
+            }
+        }
+        Some(Self { left, right, moments, shape: Shape::Split(Box::new(children)) })
+    }
+
+    fn transform(&self, alpha: Complex, size: f64) -> (Complex, Complex) {
+        if alpha.re * self.left > 45.0 {
+            return (Complex::ZERO, Complex::ZERO);
+        }
+        let (centre, half) = ((self.left + self.right) / 2.0, (self.right - self.left) / 2.0);
+        if size * half <= TAYLOR_RADIUS {
+            let (value, slope) = horner(&self.moments, -alpha * half);
+            let decay = (-alpha * centre).exp();
+            return (decay * value, -decay * (centre * value + half * slope));
+        }
+        match &self.shape {
+            Shape::Split(children) => {
+                let (lower, upper) = (children[0].transform(alpha, size), children[1].transform(alpha, size));
+                (lower.0 + upper.0, lower.1 + upper.1)
+            }
+            // Integration by parts, which ends because the tail is a polynomial.
+            Shape::Panel(ends) => {
+                let inverse = alpha.inv();
+                let [lower, upper] =
+                    [(self.left, &ends[0]), (self.right, &ends[1])].map(|(x, derivatives)| {
+                        let (value, slope) = horner(derivatives, inverse / half);
+                        let factor = (-alpha * x).exp() * inverse;
+                        (factor * value, -factor * ((x + inverse) * value + slope * inverse * inverse / half))
+                    });
+                (lower.0 - upper.0, lower.1 - upper.1)
+            }
+        }
+    }
+}
+
+fn horner(coefficients: &[f64], z: Complex) -> (Complex, Complex) {
+    coefficients
+        .iter()
+        .rev()
+        .fold((Complex::ZERO, Complex::ZERO), |(value, slope), c| (value * z + c, slope * z + value))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_transform_and_its_slope_match_the_gamma_closed_form() {
+        for shape in [0.05, 0.7, 3.0, 400.0] {
+            let tail = Tail::new(&LossLaw::gamma(shape, 2.0).unwrap());
+            for (re, im) in [(0.01, 0.0), (0.02, 0.9), (0.3, -40.0), (50.0, 3e3)] {
+                let alpha = Complex::new(re, im);
+                let base = 1.0 + alpha * 2.0 / shape;
+                let exact = (1.0 - base.powf(-shape)) / alpha;
+                let slope = (2.0 * base.powf(-shape - 1.0) - exact) / alpha;
+                let got = tail.transform(alpha);
+                assert!((got.0 - exact).norm() < 1e-8 * exact.norm(), "{shape} {alpha}");
+                assert!((got.1 - slope).norm() < 1e-5 * slope.norm(), "{shape} {alpha}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_panels_keep_the_mean_of_awkward_laws() {
+        for law in [
+            LossLaw::beta(3.0, 0.5, 0.49),
+            LossLaw::beta(3.0, 0.5, 0.0016),
+            LossLaw::beta(3.0, 0.001, 0.02),
+            LossLaw::beta(3.0, 0.98, 0.0005),
+            LossLaw::gamma(1e5, 7.0),
+            LossLaw::gamma(1e-3, 7.0),
+            LossLaw::lognormal(1e12, 1e15),
+            LossLaw::lognormal(1e-4, 1e-10),
+            LossLaw::pareto(2.2, 1.0),
+            LossLaw::pareto(1e5, 1.0),
+            LossLaw::empirical(&[0.0, 1.0, 1.0, 1e6], None),
+            LossLaw::phase_type(&[0.999, 0.001], &[vec![-1.0, 0.0], vec![0.0, -1e-5]]),
+        ] {
+            let law = law.unwrap();
+            let area = Tail::new(&law).root.unwrap().moments[0];
+            assert!((area / law.mean() - 1.0).abs() < 1e-10, "{law:?}: {area} against {}", law.mean());
+        }
+    }
+}
