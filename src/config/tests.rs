@@ -1,1 +1,176 @@
+use super::*;
+use crate::model::Horizon;
 
+const GOOD: &str = r#"
+[kafka]
+brokers = "localhost:9092"
+
+[[portfolios]]
+name = "sme"
+start = 2020-01-01
+reserve = 5e6
+horizons = [1, "6mo", inf]
+
+[portfolios.environment]
+kind = "markov"
+states = ["calm", "stress"]
+prior = [0.9, 0.1]
+generator = [[-0.2, 0.2], [0.8, -0.8]]
+
+[[portfolios.segments]]
+name = "bb"
+obligors = 500
+default_rate = [0.01, 0.05]
+income = 1200.0
+loss = { kind = "lognormal", mean = 4e4, sd = 3e4 }
+
+[[alerts]]
+name = "Ruin"
+measure = "ruin_probability"
+horizon = 1
+above = 0.001
+"#;
+
+const GOOD_YAML: &str = r#"
+portfolios:
+  - name: sme
+    start: 2020-01-01
+    reserve: 5e6
+    horizons: [1, 6mo, inf]
+    environment:
+      kind: markov
+      states: [calm, stress]
+      prior: [0.9, 0.1]
+      generator: [[-0.2, 0.2], [0.8, -0.8]]
+    segments:
+      - {name: bb, obligors: 500, default_rate: [0.01, 0.05], income: 1200, loss: {kind: lognormal, mean: 4e4, sd: 3e4}}
+alerts:
+  - {name: Ruin, measure: ruin_probability, horizon: 1, above: 0.001}
+"#;
+
+fn with(variables: &[(&str, &str)]) -> Result<Config, ConfigError> {
+    let variables: Vec<_> =
+        variables.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect();
+    Config::parse("a.toml", GOOD, &variables)
+}
+
+#[test]
+fn toml_and_yaml_give_the_same_model() {
+    let (toml, yaml) = (with(&[]).unwrap(), Config::parse("a.yaml", GOOD_YAML, &[]).unwrap());
+    assert_eq!((&toml.portfolios, &toml.rules), (&yaml.portfolios, &yaml.rules));
+    assert_eq!(toml.portfolios[0].horizons, [Horizon::Years(1.0), Horizon::Years(0.5), Horizon::Infinite]);
+    assert_eq!(
+        (yaml.kafka.topics.dead_letters.as_str(), yaml.listen.as_str()),
+        ("ruinwatch.dead-letters", "127.0.0.1:9464")
+    );
+}
+
+#[test]
+fn an_error_names_the_file_the_key_and_what_is_allowed() {
+    let law = r#"{ kind = "lognormal", mean = 4e4, sd = 3e4 }"#;
+    let brokers = "brokers = \"localhost:9092\"";
+    for (good, bad, key, help) in [
+        (
+            "[0.8, -0.8]",
+            "[0.8, -0.7]",
+            "portfolios[0].environment.generator[1]",
+            "sums to 0.1, but each row must sum to zero",
+        ),
+        ("[0.8, -0.8]", "[-0.8, 0.8]", "environment.generator[1][0]", "0 or more off the diagonal"),
+        ("[0.8, -0.8]", "[0.8]", "environment.generator[1]", "needs 2"),
+        ("[0.9, 0.1]", "[0.9, 0.2]", "environment.prior", "must sum to 1"),
+        ("\"stress\"]", "\"calm\"]", "environment.states", "twice"),
+        ("\"markov\"", "\"static\"", "environment.generator", "unknown key"),
+        ("\"markov\"", "\"gbm\"", "environment", "unknown key"),
+        (
+            "[0.01, 0.05]",
+            "[0.01, 0.05, 0.1]",
+            "segments[0].default_rate",
+            "a list of 2, one for each state (calm, stress)",
+        ),
+        ("[0.01, 0.05]", "[0.01, -0.05]", "segments[0].default_rate[1]", "from 0 to"),
+        (
+            "default_rate",
+            "defualt_rate",
+            "portfolios[0].segments[0].defualt_rate",
+            "the nearest is \"default_rate\"",
+        ),
+        ("default_rate", "# ", "segments[0].default_rate", "is missing, but loss needs it"),
+        ("loss =", "# ", "segments[0].loss", "is missing, but default_rate needs it"),
+        ("obligors = 500", "obligors = 2.5", "segments[0].obligors", "whole number"),
+        ("5e6", "nan", "portfolios[0].reserve", "a number from"),
+        ("5e6", "\"5,000\"", "portfolios[0].reserve", "a number from"),
+        ("5e6", "5e6\nlevels = [0.999]", "levels[0]", "write 0.001"),
+        ("5e6", "5e6\nbook = \"runoff\"", "portfolios[0].book", "not supported"),
+        ("\"6mo\"", "\"6m\"", "horizons[1]", "\"6mo\""),
+        ("\"6mo\"", "\"12mo\"", "horizons", "repeats"),
+        ("2020-01-01", "\"01/02/2020\"", "portfolios[0].start", "2024-03-01"),
+        ("sd = 3e4", "stdev = 3e4", "loss.stdev", "allowed: kind, mean, sd"),
+        ("lognormal", "lognorm", "loss.kind", "the nearest is \"lognormal\""),
+        ("lognormal", "normal", "loss.kind", "not supported"),
+        (law, r#"{ kind = "beta", exposure = 9, mean = 0.5, sd = 0.5 }"#, "loss.sd", "below 0.5"),
+        (law, r#"{ kind = "empirical", amounts = [1, 2], weights = [1] }"#, "loss.weights", "needs 2"),
+        (
+            law,
+            r#"{ kind = "phase_type", initial = [1, 0], generator = [[-1, 1], [1, -1]] }"#,
+            "loss.generator",
+            "never left",
+        ),
+        ("horizon = 1", "horizon = 2", "alerts[0].horizon", "[1, 0.5, inf]"),
+        ("horizon = 1", "", "alerts[0].horizon", "choose one"),
+        ("above = 0.001", "above = 5", "alerts[0].above", "from 0 to 1"),
+        ("above = 0.001", "above = 0.001\nclear = 0.002", "alerts[0].clear", "at most above = 0.001"),
+        ("above = 0.001", "above = 0.1\nbelow = 0.2", "alerts[0]", "exactly one of above and below"),
+        (
+            "above = 0.001",
+            "above = 0.1\nportfolios = [\"smee\"]",
+            "alerts[0].portfolios[0]",
+            "the nearest is \"sme\"",
+        ),
+        (brokers, "assessment_interval = 5", "kafka.assessment_interval", "with its unit"),
+        (brokers, "topics.alerts = \"ruinwatch.events\"", "kafka.topics", "its own topic"),
+        (
+            brokers,
+            "properties.enable.auto.commit = true",
+            "properties.enable.auto.commit",
+            "cannot be overridden",
+        ),
+        (brokers, "properties = { \"no.such\" = 1 }", "properties.no.such", "No such configuration property"),
+        ("[kafka]", "[kafak]", "kafak", "the nearest is \"kafka\""),
+        ("name = \"bb\"", "name = bb", "line 18", "name = bb"),
+    ] {
+        assert!(GOOD.contains(good), "{good}");
+        let error = Config::parse("a.toml", &GOOD.replace(good, bad), &[]).unwrap_err().to_string();
+        assert!(
+            error.starts_with("a.toml: ") && error.contains(key) && error.contains(help),
+            "{bad}: {error}"
+        );
+    }
+}
+
+#[test]
+fn variables_override_the_file() {
+    let config = with(&[
+        ("RUINWATCH_KAFKA__BROKERS", "[::1]:9092"),
+        ("RUINWATCH_KAFKA_TOPIC_PREFIX", "risk"),
+        ("RUINWATCH_KAFKA__PROPERTIES__SASL_PASSWORD", "007"),
+        ("RUINWATCH_PORTFOLIOS__0__RESERVE", "7"),
+        ("RUINWATCH_PORTFOLIOS__0__LEVELS", "[0.01, 0.005]"),
+        ("RUINWATCH_KAFKA_PORT", "tcp://127.0.0.1:9092"),
+        ("RUINWATCH_SERVICE_HOST", "127.0.0.1"),
+    ])
+    .unwrap();
+    assert_eq!(
+        (config.kafka.brokers.as_str(), config.kafka.topics.events.as_str()),
+        ("[::1]:9092", "risk.events")
+    );
+    assert_eq!(config.kafka.properties.0, [("sasl.password".to_owned(), "007".to_owned())]);
+    assert!(!format!("{:?}", config.kafka).contains("007"));
+    assert_eq!((config.portfolios[0].reserve, &config.portfolios[0].levels[..]), (7.0, &[0.01, 0.005][..]));
+    for (variable, help) in
+        [("RUINWATCH_KAFKA__BROKER", "\"brokers\""), ("RUINWATCH_PORTFOLIOS__3__RESERVE", "list of 1")]
+    {
+        let error = with(&[(variable, "1")]).unwrap_err().to_string();
+        assert!(error.contains(variable) && error.contains(help), "{error}");
+    }
+}

@@ -109,7 +109,7 @@ impl Grid {
             }
         }
         let solves =
-            1 + 2 * spaced + if spaced <= MAX_PAIRED { spaced * spaced.saturating_sub(1) / 2 } else { 0 };
+            1 + 3 * spaced + if spaced <= MAX_PAIRED { spaced * spaced.saturating_sub(1) / 2 } else { 0 };
         ((1..=MAX_SEGMENTS).contains(&spaced) && defaults >= steps_crossed * solves as f64).then_some(cell)
     }
 
@@ -148,7 +148,7 @@ impl Grid {
             solve(goal, &counts).ok().map(|solved| solved.estimate)
         };
         // Where ψ is smooth, the next term is a fraction of the last. A kink between the solves is as large as it.
-        let next_term = if self.kinked || horizon == Horizon::Infinite { 0.75 } else { 0.15 };
+        let next_term: f64 = if self.kinked || horizon == Horizon::Infinite { 0.75 } else { 0.15 };
         let allowed = goal.allowance(centre.value, tolerance) / (centre.value + offset);
         let (base, base_noise) = scaled(centre);
         let (mut change, mut bound, mut noise, mut reach) = (0.0, 0.0, base_noise, 0.0);
@@ -158,7 +158,15 @@ impl Grid {
             let ((up, up_noise), (down, down_noise)) = (scaled(at(&[(o, 1)])?), scaled(at(&[(o, -1)])?));
             let (slope, bend) = ((up - down) / 2.0, up - 2.0 * base + down);
             change += t * slope + t * t * bend / 2.0;
-            bound += next_term * (t * bend).abs() + 0.02 * (t * slope.powi(3)).abs();
+            // The bend alone says too little: a kink one way can cancel a curve the other. It cannot hide from the bends
+            // on both sides as well.
+            let mut change_of_bend = (scaled(at(&[(o, 2)])?).0 - 2.0 * up + base - bend).abs();
+            change_of_bend = change_of_bend.max(if cell.anchor[o.segment] >= 2 * o.step {
+                (scaled(at(&[(o, -2)])?).0 - 2.0 * down + base - bend).abs()
+            } else {
+                bend.abs()
+            });
+            bound += next_term.max(0.35) * t.abs() * change_of_bend;
             noise = noise.max(up_noise).max(down_noise);
             reach += t.abs() * (1.0 - t.abs());
             axes.push((up, slope, bend));
@@ -166,6 +174,7 @@ impl Grid {
                 return None;
             }
         }
+        let mut twists = 0.0;
         for (i, first) in cell.offsets.iter().enumerate() {
             for (j, second) in cell.offsets[..i].iter().enumerate() {
                 let both = first.distance * second.distance;
@@ -173,6 +182,7 @@ impl Grid {
                     let (corner, corner_noise) = scaled(at(&[(first, 1), (second, 1)])?);
                     let twist = corner - axes[i].0 - axes[j].0 + base;
                     change += both * twist;
+                    twists += twist;
                     bound += 2.0 * next_term * (both * twist).abs();
                     noise = noise.max(corner_noise);
                     reach += both.abs();
@@ -182,8 +192,21 @@ impl Grid {
                 }
             }
         }
+        // Segments that move together can reach a kink that none reaches alone. The two far corners lie beyond it.
+        for sign in [1, -1].into_iter().filter(|_| self.kinked && cell.offsets.len() > 1) {
+            let moves: SmallVec<[_; 6]> = cell.offsets.iter().map(|o| (o, sign)).collect();
+            let along: f64 = axes.iter().map(|(_, slope, bend)| sign as f64 * slope + bend / 2.0).sum();
+            let towards = cell.offsets.iter().map(|o| sign as f64 * o.distance).fold(0.0, f64::max);
+            bound += towards * (scaled(at(&moves)?).0 - base - along - twists).abs();
+        }
         let shifted = (base + change).exp();
-        let value = if offset > 0.0 { (shifted - offset).clamp(0.0, 1.0) } else { shifted };
+        let value = if change == 0.0 {
+            centre.value
+        } else if offset > 0.0 {
+            (shifted - offset).clamp(0.0, 1.0)
+        } else {
+            shifted
+        };
         let error = shifted * (bound + noise * (1.0 + reach)).exp_m1();
         (error <= goal.allowance(value, tolerance)).then_some(Estimate {
             value,

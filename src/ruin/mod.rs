@@ -74,8 +74,9 @@ impl Estimate {
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
 pub enum Failure {
     #[error(
-        "no reserve is enough: with probability {0:.4e} income does not exceed expected losses in the long run, \
-         and then ruin is certain"
+        "no reserve is enough: with probability {} income does not exceed expected losses in the long run, \
+         and then ruin is certain",
+        crate::text::figure(*.0, 4)
     )]
     Unattainable(f64),
     #[error("no reserve is enough: the capital is more than 1e18 times an ordinary loss")]

@@ -96,7 +96,8 @@ impl Search<'_> {
             let (value, error) = self.read(window, reserve)?;
             let allowed = (AIM * value).max(8e-10);
             if error <= allowed || !self.refine(window, reserve, allowed)? {
-                return Ok((value.clamp(0.0, 1.0), error.min(1.0)));
+                // The posterior sums to 1 only up to rounding.
+                return Ok((if value > 1.0 - 1e-14 { 1.0 } else { value.max(0.0) }, error.min(1.0)));
             }
         }
     }

@@ -94,15 +94,23 @@ pub fn infinite(whole: &Process, long_run: &LongRun, alphas: &[Complex]) -> Resu
         conditions.extend(Roots::new(process, pace.max(1e-9))?.conditions_at_zero(conditions.len())?);
     }
     let boundary = boundary_values(process, &conditions, |alpha| leaking(alpha, &process.outflow(alpha)))?;
+    let settled = || (0..whole.len()).filter(|k| !long_run.open.contains(k));
+    let leaving: Vec<f64> =
+        long_run.open.iter().map(|&j| settled().map(|k| whole.generator[(j, k)]).sum()).collect();
     let mut spectrum = vec![vec![Sample::default(); alphas.len()]; whole.len()];
     for (m, &alpha) in alphas.iter().enumerate() {
         let outflow = process.outflow(alpha);
-        let solved = matrix(process, alpha, &outflow).lu().solve(&(leaking(alpha, &outflow) + &boundary));
+        // Near α = 0, adding κ to Q's diagonal rounds it away. So solve for the first state and the others' differences
+        // from it: the first column is then F·1, in which Q cancels exactly.
+        let mut system = matrix(process, alpha, &outflow);
+        (0..process.len())
+            .for_each(|j| system[(j, 0)] = process.exponent(j, alpha, outflow[j].0) - leaving[j]);
+        let solved = system.lu().solve(&(leaking(alpha, &outflow) + &boundary)).ok_or(Failure::Singular)?;
         for (curve, doom) in spectrum.iter_mut().zip(&long_run.doom) {
             curve[m].value = doom / alpha;
         }
-        for (&state, value) in long_run.open.iter().zip(&solved.ok_or(Failure::Singular)?) {
-            spectrum[state][m].value = *value;
+        for (j, &state) in long_run.open.iter().enumerate() {
+            spectrum[state][m].value = if j == 0 { solved[0] } else { solved[0] + solved[j] };
         }
     }
     Ok(spectrum)

@@ -115,7 +115,7 @@ impl Transform<'_> {
             }
             Horizon::Infinite => {
                 let long_run = LongRun::new(self.process)?;
-                (spectrum::infinite(self.process, &long_run, &alphas)?, 1e-11 + 1e-13 * long_run.thinness)
+                (spectrum::infinite(self.process, &long_run, &alphas)?, 1e-11 + 2e-14 * long_run.thinness)
             }
         };
         let inverter = Inverter::new(period, frequencies);

@@ -1,8 +1,22 @@
 //! Kafka client settings, and the choice of partition for a portfolio.
 
-use rdkafka::ClientConfig;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::{ClientConfig, ClientContext, client::DefaultClientContext};
 
 use crate::config::{Kafka, Partitioner};
+
+/// The context of a client that is no consumer. All clients get the user's properties, so it does not pass on
+/// librdkafka's warning that some of them are for consumers.
+#[derive(Default)]
+pub struct Tolerant;
+
+impl ClientContext for Tolerant {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        if !(facility == "CONFWARN" && message.contains("is a consumer property")) {
+            DefaultClientContext.log(level, facility, message);
+        }
+    }
+}
 
 /// `defaults` yield to the user's properties, and `fixed` do not.
 fn settings(kafka: &Kafka, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {

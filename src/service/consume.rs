@@ -147,6 +147,12 @@ pub fn run(
     if let Err(error) = polled {
         report.send(Err(error)).ok();
     }
+    // The last commit needs the group membership, which needs polling. What comes now waits for the next start.
+    input.assignment().and_then(|assigned| input.pause(&assigned)).ok();
+    while !worker.is_finished() {
+        board.pulse.beat();
+        input.poll(Duration::from_millis(20));
+    }
     worker.join().map(drop).map_err(|_| anyhow!("the worker thread died"))
 }
 

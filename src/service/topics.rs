@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
-use rdkafka::client::DefaultClientContext;
+
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use tracing::{info, warn};
 
@@ -24,7 +24,7 @@ pub enum Unprepared {
 
 struct Admin<'a> {
     kafka: &'a Kafka,
-    client: AdminClient<DefaultClientContext>,
+    client: AdminClient<clients::Tolerant>,
     runtime: tokio::runtime::Runtime,
 }
 
@@ -46,7 +46,7 @@ pub fn prepare_events_topic(kafka: &Kafka) -> Result<i32, Unprepared> {
 impl<'a> Admin<'a> {
     fn new(kafka: &'a Kafka) -> anyhow::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-        Ok(Self { kafka, client: clients::admin(kafka).create()?, runtime })
+        Ok(Self { kafka, client: clients::admin(kafka).create_with_context(clients::Tolerant)?, runtime })
     }
 
     fn events_topic(&self) -> Result<i32, Unprepared> {

@@ -91,8 +91,11 @@ impl Worker {
     }
 
     fn process(&mut self, record: &Record) -> anyhow::Result<()> {
+        self.board.counters.queued_bytes.sub(record.weight());
+        if self.restoring(record.partition).is_some_and(|partition| record.offset >= partition.committed) {
+            self.finish_restore(record.partition)?;
+        }
         let counters = &self.board.counters;
-        counters.queued_bytes.sub(record.weight());
         let Some(partition) =
             self.partitions.get_mut(&record.partition).filter(|partition| !partition.is_revoked())
         else {
@@ -172,8 +175,13 @@ impl Worker {
         let mut partition = Partition::new(&self.config, number, self.partition_count, revoked);
         partition.committed = checkpoint.offset;
         partition.model_changed = checkpoint.basis.as_ref() != Some(&self.basis);
+        // Even with nothing committed it stays unrestored until the first fetch, which shows that no event has expired.
         self.partitions.insert(number, partition);
-        if checkpoint.offset == 0 { self.finish_restore(number) } else { Ok(()) }
+        Ok(())
+    }
+
+    fn restoring(&self, number: i32) -> Option<&Partition> {
+        self.partitions.get(&number).filter(|partition| partition.restoring && !partition.is_revoked())
     }
 
     fn finish_restore(&mut self, number: i32) -> anyhow::Result<()> {
@@ -196,9 +204,10 @@ impl Worker {
 
     fn check_complete(&mut self, number: i32) -> anyhow::Result<()> {
         let kafka = &self.config.kafka;
-        match self.partitions.get(&number).filter(|partition| partition.restoring && !partition.is_revoked())
-        {
-            Some(_) if kafka.allow_truncated_log => self.finish_restore(number),
+        match self.restoring(number) {
+            Some(partition) if partition.committed == 0 || kafka.allow_truncated_log => {
+                self.finish_restore(number)
+            }
             Some(Partition { next, committed, .. }) => bail!(
                 "events are missing from {}: partition {number} ends at offset {next}, but group {} has read to {committed}. \
                  If the topic was replaced on purpose, choose a new kafka.group",

@@ -1,0 +1,110 @@
+//! Figures after a change of counts, against fresh solves.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::random::random_model;
+use super::*;
+
+fn with_counts(model: &Portfolio, counts: &[u64]) -> Portfolio {
+    let mut fresh = model.clone();
+    fresh.segments.iter_mut().zip(counts).for_each(|(segment, count)| segment.obligors = *count);
+    fresh
+}
+
+#[test]
+fn interpolated_figures_are_within_half_a_percent_and_within_their_error() {
+    let (mut interpolated, mut asked) = (0, 0);
+    let seeds = std::env::var("RUINWATCH_TEST_SEEDS").map_or(40, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        let rng = &mut ChaCha8Rng::seed_from_u64(3000 + seed);
+        let events = 10f64.powf(rng.random_range(0.3..3.3));
+        let obligors = (events * rng.random_range(50.0..3000.0)) as u64;
+        let model = random_model(rng, events, obligors, if seed % 5 == 0 { 8 } else { 3 }, seed % 3 == 0);
+        let years = if seed % 4 == 1 { f64::INFINITY } else { 1.0 };
+        let horizon = if years.is_finite() { Horizon::Years(years) } else { Horizon::Infinite };
+        let level = 10f64.powf(rng.random_range(-5.0..-1.5));
+        let reserve = ask(&model, years, Goal::Capital { level }).map_or(10.0, |capital| capital.value);
+        let mut solver = Solver::new(Arc::new(model.clone()));
+        for _ in 0..2 {
+            let counts: Vec<u64> = model
+                .segments
+                .iter()
+                .map(|_| (obligors as f64 * rng.random_range(0.97..1.03)) as u64)
+                .collect();
+            let outlook = Outlook { counts: &counts, posterior: model.environment.prior(), horizon };
+            let fresh = with_counts(&model, &counts);
+            for (quick, goal) in [
+                (solver.ruin(outlook, reserve), Goal::Ruin { reserve }),
+                (solver.capital(outlook, level), Goal::Capital { level }),
+            ] {
+                match (quick, ask(&fresh, years, goal)) {
+                    (Ok(quick), Ok(fresh)) => {
+                        let miss = (quick.value - fresh.value).abs();
+                        assert!(
+                            miss <= quick.error + fresh.error,
+                            "seed {seed} {goal:?}: {quick:?} against {fresh:?}"
+                        );
+                        assert!(
+                            miss <= goal.allowance(fresh.value, 5e-3),
+                            "seed {seed} {goal:?}: {quick:?} against {fresh:?}"
+                        );
+                        (interpolated, asked) = (interpolated + usize::from(quick.incremental), asked + 1);
+                    }
+                    (quick, fresh) => assert!(
+                        quick.unwrap_err().is_infinite() && fresh.unwrap_err().is_infinite(),
+                        "seed {seed}"
+                    ),
+                }
+            }
+        }
+    }
+    assert!(2 * interpolated > asked, "only {interpolated} of {asked} were interpolated");
+}
+
+fn large_book(law: LossLaw) -> Portfolio {
+    let environment = chain(&[0.9, 0.1], &[&[-0.2, 0.2], &[0.8, -0.8]]);
+    portfolio(environment, vec![segment(100_000, &[0.005, 0.015], law, &[0.008; 2])])
+}
+
+#[test]
+fn a_thousand_defaults_in_a_large_book_need_few_solves() {
+    for law in [LossLaw::lognormal(1.0, 1.5), LossLaw::fixed(1.0)] {
+        let model = large_book(law.unwrap());
+        let mut solver = Solver::new(Arc::new(model.clone()));
+        for count in (99_000..100_000).rev() {
+            let outlook = Outlook { counts: &[count], posterior: &[0.9, 0.1], horizon: Horizon::Years(1.0) };
+            let quick = solver.ruin(outlook, 760.3).unwrap();
+            if count % 167 == 0 {
+                assert_agree(quick, ruin(&with_counts(&model, &[count]), 1.0, 760.3));
+            }
+        }
+        assert!(solver.solves() <= 40, "{} solves", solver.solves());
+    }
+}
+
+#[test]
+fn a_new_reserve_or_posterior_needs_no_solve() {
+    let mut solver = Solver::new(Arc::new(large_book(LossLaw::exponential(1.0).unwrap())));
+    let mut at = |stress: f64, reserve: f64| {
+        let outlook =
+            Outlook { counts: &[100_000], posterior: &[1.0 - stress, stress], horizon: Horizon::Years(1.0) };
+        (solver.ruin(outlook, reserve).unwrap().value, solver.solves())
+    };
+    let ((before, solves), (after, still)) = (at(0.1, 700.0), at(0.6, 650.0));
+    assert!(after > 2.0 * before && still == solves);
+}
+
+#[test]
+fn a_figure_does_not_depend_on_what_was_asked_before() {
+    let model = Arc::new(large_book(LossLaw::lognormal(1.0, 1.5).unwrap()));
+    let outlook = |counts| Outlook { counts, posterior: &[0.9, 0.1], horizon: Horizon::Years(1.0) };
+    let mut used = Solver::new(model.clone());
+    for (counts, reserve) in [(&[99_990], 900.0), (&[98_700], 300.0), (&[98_765], 1000.0)] {
+        used.ruin(outlook(counts), reserve).unwrap();
+        used.capital(outlook(counts), 1e-6).unwrap();
+    }
+    let mut new = Solver::new(model);
+    assert_eq!(used.ruin(outlook(&[98_765]), 750.0), new.ruin(outlook(&[98_765]), 750.0));
+    assert_eq!(used.capital(outlook(&[98_765]), 1e-3), new.capital(outlook(&[98_765]), 1e-3));
+}

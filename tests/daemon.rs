@@ -1,0 +1,146 @@
+//! The daemon on librdkafka's in-process mock broker. `kafka.rs` has what only a real broker can show.
+
+mod common;
+
+use std::time::{Duration, Instant};
+
+use common::daemon::{Daemon, produce, read};
+use common::{json_lines, project_file, ruinwatch, write};
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::DefaultProducerContext;
+use serde_json::json;
+use tempfile::TempDir;
+
+const EVENTS: &str = "tests/reference/stream-alerts.jsonl";
+
+struct Setup {
+    cluster: MockCluster<'static, DefaultProducerContext>,
+    brokers: String,
+    config: String,
+    _folder: TempDir,
+}
+
+fn setup(kafka: &str, model: &str) -> Setup {
+    let (cluster, folder) = (MockCluster::new(1).unwrap(), TempDir::new().unwrap());
+    for topic in ["events", "alerts", "assessments", "dead-letters"] {
+        cluster.create_topic(&format!("ruinwatch.{topic}"), 1, 1).unwrap();
+    }
+    let brokers = cluster.bootstrap_servers();
+    let config =
+        write(folder.path(), "config.toml", format!("[kafka]\nbrokers = {brokers:?}\n{kafka}\n{model}"));
+    Setup { cluster, brokers, config, _folder: folder }
+}
+
+fn model() -> String {
+    std::fs::read_to_string(project_file("tests/reference/stream-alerts.toml")).unwrap()
+}
+
+#[test]
+fn the_demo_prints_its_addresses_and_fires_within_30_seconds() {
+    let started = Instant::now();
+    let mut demo = Daemon::start(&["demo", "--listen", "127.0.0.1:0"]);
+    let series = "alert_firing{alert=\"RuinAboveAppetite\",portfolio=\"sme\"}";
+    demo.wait_for("the alert", |demo| (demo.metrics().get(series) == Some(&1.0)).then_some(()));
+    assert!(started.elapsed() < Duration::from_secs(30));
+    let alerts = demo.json("/api/v1/alerts");
+    let alert = alerts.as_array().unwrap().iter().find(|alert| alert["name"] == "RuinAboveAppetite").unwrap();
+    let printed = demo.printed();
+    let brokers = printed.split_whitespace().skip_while(|word| *word != "Kafka").nth(1).unwrap();
+    assert!(read(brokers, "ruinwatch.alerts").contains(alert) && printed.contains("/metrics"));
+    demo.terminate();
+}
+
+#[test]
+fn the_daemon_says_what_replay_says_and_survives_bad_records() {
+    let Setup { brokers, config, .. } = &setup("assessment_interval = \"1h\"", &model());
+    let replayed = ruinwatch(&["replay", "--config", config, "--format", "json", EVENTS], b"").ok();
+    let expected = &replayed.records("assessment")[0];
+    let mut daemon = Daemon::run(config);
+    daemon.wait_until_ready();
+    let opening =
+        ruinwatch(&["assess", "--config", config, "--format", "json"], b"").ok().records("assessment");
+    assert_eq!(daemon.json("/api/v1/portfolios"), json!(opening));
+
+    let events = std::fs::read_to_string(project_file(EVENTS)).unwrap();
+    let first = events.lines().next().unwrap().as_bytes();
+    produce(brokers, "ruinwatch.events", [Some(first), Some(b"garbage"), None, Some(b"")]);
+    assert!(ruinwatch(&["send", "--config", config, EVENTS], b"").ok().stdout.contains("sent 145 events"));
+    daemon.wait_for_assessment(expected);
+    daemon.assert_metrics_show(expected);
+    let metrics = daemon.metrics();
+    for (outcome, kind, count) in
+        [("applied", "loss", 145.0), ("duplicate", "loss", 1.0), ("rejected", "unknown", 3.0)]
+    {
+        assert_eq!(metrics[&format!("events_total{{outcome={outcome:?},type={kind:?}}}")], count);
+    }
+    assert_eq!(
+        [daemon.get("/healthz").0, daemon.get("/").0, daemon.get("/api/v1/portfolios/q").0],
+        [200, 200, 404]
+    );
+
+    // The rate limit holds the last assessment back, until the drain.
+    assert_eq!(read(brokers, "ruinwatch.assessments"), opening);
+    daemon.terminate();
+    assert_eq!(read(brokers, "ruinwatch.assessments")[1..], [expected.clone()]);
+    assert_eq!(read(brokers, "ruinwatch.alerts"), replayed.records("alert"));
+    let letters = read(brokers, "ruinwatch.dead-letters");
+    let kept: Vec<_> =
+        letters.iter().map(|letter| json!([letter["origin"]["offset"], letter["payload"]])).collect();
+    assert_eq!(json!(kept), json!([[1, "garbage"], [2, null], [3, ""]]));
+    assert!(json_lines(&daemon.log()).iter().any(|line| line["status"] == "firing"));
+}
+
+#[test]
+fn slow_solves_block_neither_scrapes_nor_polling() {
+    // In so small a book every count needs its own solve, and these events hardly ever repeat one.
+    let segment = |name| {
+        format!(
+            "[[portfolios.segments]]\nname = \"{name}\"\nother_rate = 1\nincome = 2\n\
+             other_loss = {{ kind = \"lognormal\", mean = 1, sd = 1 }}\n"
+        )
+    };
+    let segments: String = (0..5).map(segment).collect();
+    let limits = "properties = { \"max.poll.interval.ms\" = 3000, \"session.timeout.ms\" = 3000 }";
+    let Setup { brokers, config, .. } =
+        &setup(limits, &model().replace("[[alerts]]", &(segments + "[[alerts]]")));
+    let mut daemon = Daemon::run(config);
+    daemon.wait_until_ready();
+    let event = |i: u64| {
+        let time = jiff::Timestamp::from_second(1_600_000_000 + i as i64).unwrap();
+        json!({"id": i, "time": time, "portfolio": "p", "type": "snapshot", "segment": (i % 5).to_string(),
+               "obligors": i * i % 1009 % 11, "pad": " ".repeat(100)})
+        .to_string()
+    };
+    let events: Vec<String> = (0..15_000).map(event).collect();
+    produce(brokers, "ruinwatch.events", events.iter().map(|event| Some(event.as_bytes())));
+    daemon.wait_for("a backlog", |daemon| (daemon.metrics()["queued_bytes"] > 8e6).then_some(()));
+    let started = Instant::now();
+    while started.elapsed() < Duration::from_secs(5) {
+        let asked = Instant::now();
+        assert!(daemon.metrics()["queued_bytes"] > 4e6 && daemon.get("/healthz").0 == 200);
+        assert!(asked.elapsed() < Duration::from_secs(2));
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    assert!(!daemon.log().contains("revoked"), "{}", daemon.log());
+    daemon.terminate();
+}
+
+#[test]
+fn it_waits_for_a_broker_that_is_down_and_still_stops_on_time() {
+    let Setup { cluster, config, .. } = &setup("", &model());
+    cluster.broker_down(1).unwrap();
+    let mut daemon = Daemon::run(config);
+    daemon.wait_for("a warning", |daemon| daemon.log().contains("cannot reach Kafka").then_some(()));
+    assert_eq!(
+        [daemon.get("/healthz").0, daemon.get("/readyz").0, daemon.get("/api/v1/portfolios/p").0],
+        [200, 503, 503]
+    );
+    cluster.broker_up(1).unwrap();
+    daemon.wait_until_ready();
+    daemon.wait_for("a connection", |daemon| (daemon.metrics()["kafka_up"] == 1.0).then_some(()));
+    cluster.broker_down(1).unwrap();
+    daemon.wait_for("the outage to show", |daemon| (daemon.metrics()["kafka_up"] == 0.0).then_some(()));
+    let started = Instant::now();
+    daemon.terminate();
+    assert!(started.elapsed() < Duration::from_secs(25));
+}
