@@ -81,7 +81,7 @@ fn the_daemon_says_what_replay_says_and_survives_bad_records() {
     // The rate limit holds the last assessment back, until the drain.
     assert_eq!(read(brokers, "ruinwatch.assessments"), opening);
     daemon.terminate();
-    assert_eq!(read(brokers, "ruinwatch.assessments")[1..], [expected.clone()]);
+    assert_eq!(read(brokers, "ruinwatch.assessments")[1..], *std::slice::from_ref(expected));
     assert_eq!(read(brokers, "ruinwatch.alerts"), replayed.records("alert"));
     let letters = read(brokers, "ruinwatch.dead-letters");
     let kept: Vec<_> =

@@ -17,8 +17,10 @@ fn history(rng: &mut ChaCha8Rng) -> Vec<(f64, Value)> {
             6 => json!({"type": "recovery", "amount": amount}),
             7 => json!({"type": "origination", "segment": "a", "count": 3}),
             8 => json!({"type": "migration", "segment": "a", "to": "b"}),
-            9 if index % 3 == 0 => json!({"type": "snapshot", "reserve": 90.0 + amount}),
-            10 if index % 3 == 0 => json!({"type": "snapshot", "segment": "a", "obligors": 900 + index}),
+            9 if index.is_multiple_of(3) => json!({"type": "snapshot", "reserve": 90.0 + amount}),
+            10 if index.is_multiple_of(3) => {
+                json!({"type": "snapshot", "segment": "a", "obligors": 900 + index})
+            }
             _ => json!({"type": "heartbeat"}),
         };
         (days, event(&format!("e{index}"), days, fields))
