@@ -136,6 +136,8 @@ fn an_error_names_the_file_the_key_and_what_is_allowed() {
             "cannot be overridden",
         ),
         (brokers, "properties = { \"no.such\" = 1 }", "properties.no.such", "No such configuration property"),
+        ("default_rate", "pd", "segments[0].pd", "the nearest is \"default_rate\""),
+        ("[[portfolios.segments]]", "[[segments]]", "segments", "belongs under a portfolio"),
         ("[kafka]", "[kafak]", "kafak", "the nearest is \"kafka\""),
         ("name = \"bb\"", "name = bb", "line 18", "name = bb"),
     ] {

@@ -86,9 +86,9 @@ impl<'a> Node<'a> {
     pub fn table(&self, allowed: &[&str]) -> Result<Table<'a>, Problem> {
         let table = self.any_table()?;
         match table.entries.iter().find(|(key, _)| !allowed.contains(&key.as_str())) {
-            Some((key, value)) => Err(self
-                .child(key, value)
-                .problem(format!("is an unknown key: {}", suggest(key, allowed.iter().copied())))),
+            Some((key, value)) => {
+                Err(self.child(key, value).problem(format!("is an unknown key: {}", hint(key, allowed))))
+            }
             None => Ok(table),
         }
     }
@@ -261,5 +261,30 @@ impl<'a> Table<'a> {
     pub fn section(&self, key: &str) -> Node<'a> {
         static EMPTY: LazyLock<Value> = LazyLock::new(|| Value::new(None, Map::<String, Value>::new()));
         self.get(key).unwrap_or_else(|| self.node.child(key, &EMPTY))
+    }
+}
+
+/// Spelling is a poor guide to a key that is known by another name, or that stands in the wrong table.
+fn hint(key: &str, allowed: &[&str]) -> String {
+    let synonyms = [
+        ("pd", "default_rate"),
+        ("premium", "income"),
+        ("severity", "loss"),
+        ("capital", "reserve"),
+        ("count", "obligors"),
+    ];
+    let homes = [
+        ("observe", "under a portfolio's environment"),
+        ("segments", "under a portfolio"),
+        ("environment", "under a portfolio"),
+        ("alerts", "at the top level"),
+    ];
+    let meant = synonyms
+        .iter()
+        .find(|(other, ours)| *other == key && allowed.contains(ours))
+        .map_or(key, |pair| pair.1);
+    match homes.iter().find(|home| home.0 == key) {
+        Some((_, home)) => format!("it belongs {home}; allowed here: {}", allowed.join(", ")),
+        None => suggest(meant, allowed.iter().copied()),
     }
 }

@@ -102,12 +102,13 @@ impl Net {
             net.add(change);
             return net;
         }
-        if let Some(reserve) = change.reserve.filter(|_| net.counts_money(&change.id)) {
+        let newest = |earlier: Option<&String>| earlier.is_none_or(|earlier| follows(&change.id, earlier));
+        if let Some(reserve) = change.reserve.filter(|_| newest(net.reserve.as_ref().map(|known| &known.0))) {
             net.reserve = Some((change.id.clone(), reserve));
         }
-        if let Some((segment, obligors)) =
-            change.census.filter(|census| net.counts_moves(census.0, &change.id))
-        {
+        if let Some((segment, obligors)) = change.census.filter(|census| {
+            newest(net.censuses.iter().find(|known| known.0 == census.0).map(|known| &known.1))
+        }) {
             net.censuses.retain(|census| census.0 != segment);
             net.censuses.push((segment, change.id.clone(), obligors));
         }
@@ -138,12 +139,21 @@ impl Net {
     }
 
     fn counts_money(&self, id: &str) -> bool {
-        self.reserve.as_ref().is_none_or(|(snapshot, _)| follows(id, snapshot))
+        self.reserve.as_ref().is_none_or(|(snapshot, _)| continues(id, snapshot))
     }
 
     fn counts_moves(&self, segment: usize, id: &str) -> bool {
-        self.censuses.iter().all(|(counted, snapshot, _)| *counted != segment || follows(id, snapshot))
+        self.censuses.iter().all(|(counted, snapshot, _)| *counted != segment || continues(id, snapshot))
     }
+}
+
+/// Whether an event comes after a snapshot with the same time. Only ids from one numbered series can show that.
+/// Otherwise the snapshot is taken to include the event, as an end-of-day figure does.
+fn continues(id: &str, snapshot: &str) -> bool {
+    fn series(id: &str) -> impl Iterator<Item = u8> {
+        id.bytes().filter(|byte| !byte.is_ascii_digit())
+    }
+    series(id).eq(series(snapshot)) && follows(id, snapshot)
 }
 
 /// Orders ids as people do, with runs of digits compared as numbers, so that e10 follows e9.

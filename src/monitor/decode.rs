@@ -15,9 +15,10 @@ const MAX_NAME_BYTES: usize = 256;
 const KEYS: [&str; 11] =
     ["id", "time", "portfolio", "type", "segment", "amount", "count", "obligor", "to", "reserve", "obligors"];
 
-/// The known fields of an event, in the order of `KEYS`, and whether each was spelt exactly so.
+/// The known fields of an event, in the order of `KEYS`, and whether each was spelt exactly so. Then the unknown
+/// fields that are one slip away from an optional one.
 #[derive(Default)]
-struct Fields([Option<(Value, bool)>; KEYS.len()]);
+struct Fields([Option<(Value, bool)>; KEYS.len()], Vec<(&'static str, String)>);
 
 pub fn decode(bytes: &[u8]) -> Result<Event, Rejection> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
@@ -56,6 +57,9 @@ impl Fields {
         let segment = || self.name("segment");
         let amount = |least: f64| self.money("amount", least)?.ok_or_else(|| missing("amount"));
         let obligor = || self.optional_name("obligor");
+        if ["default", "origination", "repayment", "migration"].contains(&kind.as_str()) {
+            self.refuse_slips(&kind)?;
+        }
         let count = || match self.whole("count")?.unwrap_or(1) {
             count if count != 1 && obligor()?.is_some() => {
                 Err(format!("count is {count}, but obligor names just one"))
@@ -98,6 +102,24 @@ impl Fields {
             "heartbeat" => Action::Heartbeat,
             _ => return Err(format!("unknown type {}: {}", quoted(&kind), suggest(&kind, Action::KINDS))),
         })
+    }
+
+    /// Ignoring these as unknown would silently put a default value in place of the one that was meant.
+    fn refuse_slips(&self, kind: &str) -> Result<(), String> {
+        if self.get("count").is_none() && self.get("obligors").is_some() {
+            return Err(format!("obligors belongs to a snapshot: the number in this {kind} is called count"));
+        }
+        let used = |known: &str| (known == "count" || kind == "default") && self.get(known).is_none();
+        match self
+            .1
+            .iter()
+            .find(|slip| used(slip.0) && !["county", "court"].contains(&slip.1.to_ascii_lowercase().as_str()))
+        {
+            Some((known, key)) => {
+                Err(format!("{known} is missing, and {key:?} looks like a misspelling of it"))
+            }
+            None => Ok(()),
+        }
     }
 
     /// A null counts as absent.
@@ -191,6 +213,10 @@ impl<'de> Visitor<'de> for Fields {
         while let Some(key) = map.next_key::<String>()? {
             let Some(index) = KEYS.iter().position(|known| known.eq_ignore_ascii_case(key.trim())) else {
                 map.next_value::<IgnoredAny>()?;
+                let near = |known: &&str| {
+                    key.len() <= 8 && strsim::osa_distance(&key.to_ascii_lowercase(), known) == 1
+                };
+                self.1.extend(["amount", "count"].into_iter().find(near).map(|known| (known, key)));
                 continue;
             };
             let (value, exact) = (map.next_value::<Value>()?, key == KEYS[index]);

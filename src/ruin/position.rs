@@ -114,6 +114,9 @@ impl Search<'_> {
             let (window, upper) = self.least(start, |value, error| value + error <= level)?;
             let (low_window, lower) = self.least(window, |value, error| value - error <= level)?;
             let lower = lower.min(upper);
+            if lower == 0.0 && upper > 0.0 && self.ruin(0.0).map(|(value, error)| value + error <= level)? {
+                return Ok((0.0, 0.0));
+            }
             if upper - lower > AIM * upper {
                 let middle = (upper + lower) / 2.0;
                 let places = [

@@ -19,7 +19,7 @@ const RESERVE_DAMPING: f64 = 14.0;
 /// The FFT's period, in window tops.
 const PERIOD: f64 = 4.0;
 /// Covers wrap-around and the polynomial approximation of the loss laws.
-const RELATIVE_FLOOR: f64 = 3e-6;
+const RELATIVE_FLOOR: f64 = 1e-5;
 /// At a jump, which is the worst case, the true error is 2.3 times the envelope.
 const SAFETY: f64 = 2.5;
 const MAX_RESERVE_LEVEL: u8 = 9;

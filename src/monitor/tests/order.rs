@@ -77,6 +77,15 @@ fn at_one_instant_the_ids_place_events_around_a_snapshot() {
 }
 
 #[test]
+fn a_snapshot_includes_the_events_of_its_instant_from_other_series() {
+    let mut monitor = monitor(BOOK);
+    monitor.offer(&event("loan-1", 0.0, json!({"type": "default", "segment": "a", "amount": 5}))).unwrap();
+    let snapshot = json!({"type": "snapshot", "reserve": 40, "segment": "a", "obligors": 499});
+    monitor.offer(&event("eod-1", 0.0, snapshot)).unwrap();
+    assert_eq!((monitor.standing().reserve, monitor.standing().counts[0]), (40.0, 499));
+}
+
+#[test]
 fn an_event_beyond_lateness_counts_from_the_edge_of_the_window() {
     let default = json!({"type": "default", "segment": "a", "amount": 4});
     let (mut late, mut on_edge) = (monitor(BOOK), monitor(BOOK));
