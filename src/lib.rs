@@ -9,6 +9,7 @@ mod config;
 mod input;
 mod model;
 mod monitor;
+mod numeric;
 mod ruin;
 mod service;
 mod simulate;

@@ -5,10 +5,14 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rand_distr::Exp1;
+use rand_distr::{Exp1, Gamma, StandardNormal};
 
-use crate::model::{Cause, Counts, Portfolio, shift_years};
+use crate::model::{Cause, Counts, Dynamics, Portfolio, shift_years};
 use crate::monitor::{Action, Event};
+use crate::numeric::choose;
+
+/// Hazards that change with age, and factors that move, are held for this many years at a time.
+const STEP: f64 = 1.0 / 365.25;
 
 #[derive(Debug)]
 pub struct Simulator {
@@ -22,6 +26,10 @@ pub struct Simulator {
     state: usize,
     /// Whether the state is held by `force` and does not follow the generator.
     forced: bool,
+    /// The values of gamma factors, or the position of one that moves.
+    factors: Vec<f64>,
+    /// How many steps have been completed.
+    steps: f64,
     issued: u64,
 }
 
@@ -36,10 +44,29 @@ impl Simulator {
     pub fn new(portfolio: Arc<Portfolio>, start: Timestamp, seed: u64) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         rng.set_stream(xxhash_rust::xxh3::xxh3_64(portfolio.name.as_bytes()));
-        let state =
-            choose(portfolio.environment.prior().iter().copied().enumerate(), rng.random()).unwrap_or(0);
+        let state = choose(portfolio.environment.prior().iter().copied(), rng.random()).unwrap_or(0);
         let (counts, label) = (portfolio.opening_counts(), format!("s{seed}"));
-        Self { portfolio, rng, label, start, years: 0.0, counts, state, forced: false, issued: 0 }
+        let factors = match portfolio.factors.as_ref().map(|factors| &factors.dynamics) {
+            Some(Dynamics::Gamma(shapes)) => shapes
+                .iter()
+                .map(|&shape| Gamma::new(shape, 1.0 / shape).map_or(1.0, |law| rng.sample(law)))
+                .collect(),
+            Some(_) => vec![0.0],
+            None => Vec::new(),
+        };
+        Self {
+            portfolio,
+            rng,
+            label,
+            start,
+            years: 0.0,
+            counts,
+            state,
+            forced: false,
+            factors,
+            steps: 0.0,
+            issued: 0,
+        }
     }
 
     /// Holds the economy in `state` from now on.
@@ -49,18 +76,33 @@ impl Simulator {
 
     /// The next loss, or `None` once the clock has reached `until` years from the start.
     ///
-    /// The book is replenished: a default comes with an origination at the same instant.
+    /// In a replenished book, a default comes with an origination at the same instant.
     pub fn next_before(&mut self, until: f64) -> Option<Vec<Event>> {
+        let moving =
+            self.portfolio.factors.as_ref().filter(|factors| !matches!(factors.dynamics, Dynamics::Gamma(_)));
+        let drift = moving.map(|factors| factors.position_drift());
+        let stepped = drift.is_some()
+            || self.portfolio.segments.iter().any(|segment| segment.time_to_default.is_some());
         loop {
             let happenings = self.happenings();
             let total: f64 = happenings.iter().map(|(_, rate)| rate).sum();
-            let wait = self.rng.sample::<f64, _>(Exp1) / total;
+            let (wait, step_end) = (self.rng.sample::<f64, _>(Exp1) / total, (self.steps + 1.0) * STEP);
+            if stepped && step_end < until.min(self.years + wait) {
+                (self.years, self.steps) = (step_end, self.steps + 1.0);
+                drift.inspect(|drift| {
+                    self.factors[0] += drift * STEP + STEP.sqrt() * self.rng.sample::<f64, _>(StandardNormal)
+                });
+                continue;
+            }
             if total == 0.0 || self.years + wait >= until {
                 self.years = until;
                 return None;
             }
             self.years += wait;
-            match choose(happenings.into_iter(), total * self.rng.random::<f64>())? {
+            match happenings
+                [choose(happenings.iter().map(|happening| happening.1), total * self.rng.random::<f64>())?]
+            .0
+            {
                 Happening::Switch(state) => self.state = state,
                 Happening::Loss(segment, cause) => return self.lose(segment, cause),
             }
@@ -88,12 +130,21 @@ impl Simulator {
             .map(|(to, rate)| (Happening::Switch(to), *rate))
             .collect();
         for (index, (segment, &count)) in self.portfolio.segments.iter().zip(&self.counts).enumerate() {
-            for cause in [Cause::Default, Cause::Other] {
-                all.extend(
-                    segment
-                        .losses(cause)
-                        .map(|l| (Happening::Loss(index, cause), l.rates[self.state] * count as f64)),
-                );
+            let age = self.portfolio.age(Some(self.start)) + self.steps * STEP;
+            for cause in Cause::ALL {
+                let multiplier = match self.portfolio.factors.as_ref().filter(|factors| factors.drives(cause))
+                {
+                    Some(factors) if matches!(factors.dynamics, Dynamics::Gamma(_)) => {
+                        factors.multiplier(index, &self.factors)
+                    }
+                    Some(factors) => factors.multiplier_at(index, self.factors[0]),
+                    None if cause == Cause::Default => segment.hazard(age, age + STEP),
+                    None => 1.0,
+                };
+                all.push((
+                    Happening::Loss(index, cause),
+                    multiplier * segment.rate(cause, count, self.state),
+                ));
             }
         }
         all.retain(|(_, rate)| *rate > 0.0);
@@ -106,6 +157,10 @@ impl Simulator {
         let segment = spec.name.clone();
         let actions = match cause {
             Cause::Other => vec![Action::Loss { segment, amount }],
+            Cause::Default if self.portfolio.runs_off() => {
+                self.counts[index] -= 1;
+                vec![Action::Default { segment, amount: Some(amount), count: 1, obligor: None }]
+            }
             Cause::Default => vec![
                 Action::Default { segment: segment.clone(), amount: Some(amount), count: 1, obligor: None },
                 Action::Origination { segment, count: 1, obligor: None },
@@ -113,17 +168,4 @@ impl Simulator {
         };
         Some(actions.into_iter().map(|action| self.event(action)).collect())
     }
-}
-
-/// The item at which the running total of the weights passes `point`, or the last if rounding leaves it short.
-fn choose<T>(items: impl Iterator<Item = (T, f64)>, mut point: f64) -> Option<T> {
-    let mut chosen = None;
-    for (item, weight) in items.filter(|(_, weight)| *weight > 0.0) {
-        chosen = Some(item);
-        point -= weight;
-        if point < 0.0 {
-            break;
-        }
-    }
-    chosen
 }

@@ -44,6 +44,9 @@ pub enum Command {
         file: File,
         #[command(flatten)]
         format: Formatted,
+        /// Show ruin and capital by every method that applies, with errors and timings
+        #[arg(long)]
+        compare: bool,
     },
     /// Apply a file of events; print the alerts, then the last assessments
     Replay(Replay),

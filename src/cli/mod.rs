@@ -1,11 +1,13 @@
 //! The commands.
 
 mod arguments;
+mod compare;
 mod logging;
 mod output;
 mod replay;
 mod send;
 mod simulate;
+mod tables;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -51,7 +53,8 @@ fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> 
             service::demo::run(Config { listen: listen.to_string(), ..service::demo::config()? })
         }
         Command::Run(file) => service::run(load(&file.config)?),
-        Command::Assess { file, format } => {
+        Command::Assess { file, format, compare: true } => compare::run(&load(&file.config)?, format.format),
+        Command::Assess { file, format, .. } => {
             let config = load(&file.config)?;
             let mut output = Output::new(format.format);
             for portfolio in &config.portfolios {

@@ -11,14 +11,16 @@ use crate::text::{quoted, suggest};
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Ruin,
+    Bankruptcy,
     Shortfall,
     Coverage,
     Reserve,
     State,
 }
 
-const MEASURES: [(&str, Kind); 6] = [
+const MEASURES: [(&str, Kind); 7] = [
     ("ruin_probability", Kind::Ruin),
+    ("bankruptcy_probability", Kind::Bankruptcy),
     ("capital_shortfall", Kind::Shortfall),
     ("coverage_ratio", Kind::Coverage),
     ("reserve", Kind::Reserve),
@@ -83,8 +85,12 @@ fn rule(node: &Node<'_>, portfolios: &[Arc<Portfolio>]) -> Result<Rule, Problem>
         (None, Some(below)) => (Direction::Below, below),
         _ => return Err(node.problem("needs exactly one of above and below")),
     };
-    let probability =
-        matches!(measure, Measure::RuinProbability { .. } | Measure::EnvironmentProbability { .. });
+    let probability = matches!(
+        measure,
+        Measure::RuinProbability { .. }
+            | Measure::BankruptcyProbability { .. }
+            | Measure::EnvironmentProbability { .. }
+    );
     let value = |node: &Node<'_>| if probability { node.within(0.0..=1.0) } else { node.number() };
     let limit = value(&threshold)?;
     if probability && limit == if direction == Direction::Above { 1.0 } else { 0.0 } {
@@ -114,7 +120,7 @@ fn rule(node: &Node<'_>, portfolios: &[Arc<Portfolio>]) -> Result<Rule, Problem>
 fn measure(table: &Table<'_>, covered: &[&Portfolio]) -> Result<Measure, Problem> {
     let kind = table.required("measure")?.choice(&MEASURES)?;
     let uses: &[&str] = match kind {
-        Kind::Ruin => &["horizon"],
+        Kind::Ruin | Kind::Bankruptcy => &["horizon"],
         Kind::Shortfall | Kind::Coverage => &["horizon", "level"],
         Kind::Reserve => &[],
         Kind::State => &["state"],
@@ -130,6 +136,16 @@ fn measure(table: &Table<'_>, covered: &[&Portfolio]) -> Result<Measure, Problem
     let level = || among(table, "level", level, covered, |portfolio| &portfolio.levels);
     Ok(match kind {
         Kind::Ruin => Measure::RuinProbability { horizon: horizon()? },
+        Kind::Bankruptcy => match covered.iter().find(|portfolio| portfolio.bankruptcy.is_none()) {
+            Some(portfolio) => {
+                let problem = format!(
+                    "needs a bankruptcy rate, which portfolio {:?} lacks: give it one, or narrow the rule's portfolios",
+                    portfolio.name
+                );
+                return Err(table.required("measure")?.problem(problem));
+            }
+            None => Measure::BankruptcyProbability { horizon: horizon()? },
+        },
         Kind::Shortfall => Measure::CapitalShortfall { horizon: horizon()?, level: level()? },
         Kind::Coverage => Measure::CoverageRatio { horizon: horizon()?, level: level()? },
         Kind::Reserve => Measure::Reserve,

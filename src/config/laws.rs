@@ -1,7 +1,7 @@
-//! Loss laws and environments: the tables whose `kind` decides their keys.
+//! Loss laws, and other tables whose `kind` decides their keys.
 
 use super::tree::{Node, Problem};
-use crate::model::{Environment, LossLaw, Observe};
+use crate::model::LossLaw;
 
 const LOSS_KINDS: [(&str, &[&str]); 9] = [
     ("fixed", &["kind", "amount"]),
@@ -15,17 +15,8 @@ const LOSS_KINDS: [(&str, &[&str]); 9] = [
     ("phase_type", &["kind", "initial", "generator"]),
 ];
 
-const ENVIRONMENT_KINDS: [(&str, &[&str]); 6] = [
-    ("markov", &["kind", "states", "prior", "generator", "observe"]),
-    ("static", &["kind", "states", "prior", "observe"]),
-    ("resampled", &["kind", "states", "probabilities", "rate", "observe"]),
-    ("gamma", &["kind", "factors", "observe"]),
-    ("gbm", &["kind", "factors", "observe"]),
-    ("structural", &["kind", "drift", "volatility", "observe"]),
-];
-
 /// The table's `kind`, and the keys that go with it.
-fn kind<'k>(
+pub fn kind<'k>(
     node: &Node<'_>,
     kinds: &[(&'k str, &'k [&'k str])],
 ) -> Result<(&'k str, &'k [&'k str]), Problem> {
@@ -57,38 +48,22 @@ pub fn loss(node: &Node<'_>) -> Result<LossLaw, Problem> {
             &table.required("amounts")?.numbers()?,
             table.optional("weights", Node::numbers)?.as_deref(),
         ),
-        "phase_type" => LossLaw::phase_type(
+        "normal" => LossLaw::normal(number("mean")?, number("sd")?),
+        _ => LossLaw::phase_type(
             &table.required("initial")?.numbers()?,
             &table.required("generator")?.list(Node::numbers)?,
         ),
-        _ => {
-            return Err(table
-                .required("kind")?
-                .unsupported("a loss must be positive, so use gamma or lognormal"));
-        }
     };
     law.map_err(|invalid| node.invalid(invalid))
 }
 
-pub fn environment(node: &Node<'_>) -> Result<Environment, Problem> {
-    let (kind, keys) = kind(node, &ENVIRONMENT_KINDS)?;
-    let table = node.table(keys)?;
-    let states = || table.required("states")?.list(Node::name);
-    let prior = || table.required("prior")?.numbers();
-    let environment = match kind {
-        "markov" => {
-            Environment::markov(states()?, &prior()?, &table.required("generator")?.list(Node::numbers)?)
-        }
-        "static" => Environment::fixed(states()?, &prior()?),
-        _ => return Err(table.required("kind")?.unsupported("use markov or static")),
-    };
-    let periods = [
-        ("continuous", Observe::Continuous),
-        ("day", Observe::Day),
-        ("month", Observe::Month),
-        ("quarter", Observe::Quarter),
-        ("year", Observe::Year),
-    ];
-    let observe = table.optional("observe", |node| node.choice(&periods))?.unwrap_or(Observe::Continuous);
-    Ok(environment.map_err(|invalid| node.invalid(invalid))?.observed(observe))
+/// The law of a time in years, which must have a density and cannot be negative.
+pub fn time(node: &Node<'_>) -> Result<LossLaw, Problem> {
+    let law = loss(node)?;
+    if law.atoms().is_some() || law.signed().is_some() {
+        return Err(node.problem(
+            "must be a continuous law of a positive time, such as exponential, gamma or phase_type",
+        ));
+    }
+    Ok(law)
 }

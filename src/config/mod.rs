@@ -1,9 +1,12 @@
 //! Reads and validates the configuration. Every error names the file, the key and what is allowed.
 
 mod alerts;
+mod environment;
 mod laws;
+mod measures;
 mod overrides;
 mod portfolio;
+mod segment;
 mod service;
 #[cfg(test)]
 mod tests;

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use ::config::{Map, Value, ValueKind};
 
-use crate::model::{Invalid, parse_duration_years};
+use crate::model::{Invalid, parse_duration_years, parse_time};
 use crate::text::{quoted, suggest};
 
 #[derive(Debug)]
@@ -111,6 +111,23 @@ impl<'a> Node<'a> {
         let items = if self.is_list() { self.list(read)? } else { vec![read(self)?] };
         match (0..items.len()).find(|&i| items[..i].contains(&items[i])) {
             Some(i) => Err(self.problem(format!("repeats a value at [{i}], but each must be different"))),
+            None => Ok(items),
+        }
+    }
+
+    /// A list whose entries rise by the key that is named.
+    pub fn rising<T, K: PartialOrd>(
+        &self,
+        name: &str,
+        read: impl Fn(&Self) -> Result<T, Problem>,
+        key: impl Fn(&T) -> K,
+    ) -> Result<Vec<T>, Problem> {
+        let items = self.list(read)?;
+        match (1..items.len()).find(|&i| key(&items[i]) <= key(&items[i - 1])) {
+            Some(i) => {
+                Err(self
+                    .problem(format!("is out of order at [{i}]: each {name} must be above the one before")))
+            }
             None => Ok(items),
         }
     }
@@ -221,6 +238,10 @@ impl<'a> Node<'a> {
 
     pub fn duration_years(&self) -> Result<f64, Problem> {
         parse_duration_years(&self.text()?).map_err(|problem| self.problem(format!("is wrong: {problem}")))
+    }
+
+    pub fn time(&self) -> Result<jiff::Timestamp, Problem> {
+        parse_time(&self.text()?).map_err(|problem| self.problem(format!("is wrong: {problem}")))
     }
 
     /// Refuses something that the design names but this version cannot compute.

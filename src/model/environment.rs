@@ -1,7 +1,7 @@
 //! The hidden Markov chain that stands for the economy.
 
 use jiff::{Timestamp, ToSpan, civil::Date, tz::TimeZone};
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 
 use super::{Invalid, probabilities, rate_matrix, require, time::midnight};
 
@@ -37,8 +37,22 @@ impl Observe {
     }
 }
 
+/// How the probabilities of a resampled environment are learnt from each period's events (Delsing, 2022, 2.3.2).
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Learning {
+    /// Online expectation-maximisation.
+    Em,
+    /// The share of periods in which each state was the likeliest. It is biased where the states overlap.
+    Count,
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Environment {
+    /// The yearly rate of a resampled environment's draws.
+    resampling: Option<f64>,
+    pub learning: Option<Learning>,
+    /// The power to which the posterior is raised at the end of each period, before that period's evidence.
+    pub forgetting: f64,
     states: Vec<String>,
     prior: Vec<f64>,
     generator: DMatrix<f64>,
@@ -52,6 +66,9 @@ impl Default for Environment {
             prior: vec![1.0],
             generator: DMatrix::zeros(1, 1),
             observe: Observe::Continuous,
+            resampling: None,
+            learning: None,
+            forgetting: 1.0,
         }
     }
 }
@@ -94,6 +111,48 @@ impl Environment {
         Ok(Self { generator, ..environment })
     }
 
+    /// An economy whose state is drawn afresh `rate` times a year.
+    pub fn resampled(states: Vec<String>, chances: &[f64], rate: f64) -> Result<Self, Invalid> {
+        let renamed =
+            |invalid: Invalid| Invalid { key: invalid.key.replace("prior", "probabilities"), ..invalid };
+        let environment = Self::fixed(states, chances).map_err(renamed)?;
+        require((0.0..=MAX_SWITCHES_PER_YEAR).contains(&rate), "rate", || {
+            format!("is {rate}, but must be from 0 to {MAX_SWITCHES_PER_YEAR} draws a year")
+        })?;
+        let prior = environment.prior.clone();
+        Ok(Self { resampling: Some(rate), ..environment }.drawing(&prior))
+    }
+
+    /// The same resampled environment with other probabilities.
+    pub fn drawing(&self, chances: &[f64]) -> Self {
+        let (rate, size) = (self.resampling.unwrap_or(0.0), self.len());
+        let mut generator = DMatrix::from_fn(size, size, |i, j| if i == j { 0.0 } else { rate * chances[j] });
+        generator.set_diagonal(&-generator.column_sum());
+        Self { generator, ..self.clone() }
+    }
+
+    /// Any number of unnamed states that are never left, for a solver's own scenarios.
+    pub fn scenarios(size: usize) -> Self {
+        let (states, prior) = (vec![String::new(); size], vec![1.0 / size as f64; size]);
+        Self { states, prior, generator: DMatrix::zeros(size, size), ..Self::default() }
+    }
+
+    pub fn is_static(&self) -> bool {
+        self.generator.iter().all(|rate| *rate == 0.0)
+    }
+
+    /// The share of time spent in each state in the long run, starting from the prior.
+    pub fn long_run(&self) -> Vec<f64> {
+        let size = self.len();
+        let mut steps =
+            DMatrix::identity(size, size) + &self.generator / (2.0 * self.generator.amax()).max(1e-300);
+        for _ in 0..100 {
+            steps = &steps * &steps;
+            steps.row_iter_mut().for_each(|mut row| row /= row.sum());
+        }
+        steps.tr_mul(&DVector::from_column_slice(&self.prior)).iter().copied().collect()
+    }
+
     pub fn observed(self, observe: Observe) -> Self {
         Self { observe, ..self }
     }
@@ -117,6 +176,13 @@ impl Environment {
     pub fn observe(&self) -> Observe {
         self.observe
     }
+}
+
+/// The stationary law of a chain in which every state can reach every other.
+pub fn stationary(generator: &DMatrix<f64>) -> Option<DVector<f64>> {
+    let mut balance = generator.transpose();
+    balance.row_mut(0).fill(1.0);
+    balance.lu().solve(&DVector::from_fn(generator.nrows(), |i, _| f64::from(i == 0)))
 }
 
 /// Drops binary rounding noise from a sum that is shown to the user.

@@ -1,12 +1,13 @@
 //! The law of one loss.
 
-use std::f64::consts::{PI, SQRT_2};
+use std::f64::consts::PI;
 
 use rand::{Rng, RngExt};
 use rand_distr::{Exp1, StandardNormal};
 use statrs::function::{beta, gamma};
 
 use super::{Invalid, MAX_MONEY, phase_type::PhaseType, require};
+use crate::numeric::{ln_sum, normal_tail};
 
 const MAX_ATOMS: usize = 100_000;
 
@@ -30,6 +31,10 @@ enum Kind {
     Lognormal {
         mu: f64,
         sigma: f64,
+    },
+    Normal {
+        mean: f64,
+        sd: f64,
     },
     Pareto {
         shape: f64,
@@ -90,6 +95,18 @@ impl LossLaw {
         })?;
         let variance = (sd / mean).powi(2).ln_1p();
         Ok(Self(Kind::Lognormal { mu: mean.ln() - variance / 2.0, sigma: variance.sqrt() }))
+    }
+
+    /// The one law that can be negative: a gain.
+    pub fn normal(mean: f64, sd: f64) -> Result<Self, Invalid> {
+        money("mean", mean)?;
+        if sd == 0.0 {
+            return Self::fixed(mean);
+        }
+        require((1e-6 * mean..=1e4 * mean).contains(&sd), "sd", || {
+            format!("is {sd}, but must be 0, or from 1e-6 to 1e4 times the mean")
+        })?;
+        Ok(Self(Kind::Normal { mean, sd }))
     }
 
     pub fn pareto(shape: f64, scale: f64) -> Result<Self, Invalid> {
@@ -167,6 +184,59 @@ impl LossLaw {
         Some(amounts.iter().enumerate().map(move |(index, &amount)| (amount, mass(index))))
     }
 
+    /// The law of this loss times a positive factor.
+    pub fn scaled(&self, factor: f64) -> Self {
+        let mut scaled = self.0.clone();
+        match &mut scaled {
+            Kind::Atoms { amounts, .. } => amounts.iter_mut().for_each(|amount| *amount *= factor),
+            Kind::Gamma { scale, .. } | Kind::Pareto { scale, .. } | Kind::Beta { exposure: scale, .. } => {
+                *scale *= factor
+            }
+            Kind::Lognormal { mu, .. } => *mu += factor.ln(),
+            Kind::Normal { mean, sd } => (*mean, *sd) = (*mean * factor, *sd * factor),
+            Kind::PhaseType(law) => *law = law.scaled(factor),
+        }
+        Self(scaled)
+    }
+
+    /// The mean and standard deviation of a normal law whose chance of a gain is too large to ignore.
+    pub fn signed(&self) -> Option<(f64, f64)> {
+        match self.0 {
+            Kind::Normal { mean, sd } if mean < 7.0 * sd => Some((mean, sd)),
+            _ => None,
+        }
+    }
+
+    /// Whether E exp(αL) is infinite for every positive α.
+    pub fn is_heavy(&self) -> bool {
+        matches!(self.0, Kind::Lognormal { .. } | Kind::Pareto { .. })
+    }
+
+    /// Whether losses gather at or near single amounts, which puts kinks and ripples in the probability of ruin.
+    pub fn is_lumpy(&self) -> bool {
+        let at_ceiling = self.ceiling().is_some_and(|ceiling| self.survival(0.95 * ceiling) > 0.05);
+        self.atoms().is_some() || at_ceiling || self.second_moment() < 1.1 * self.mean().powi(2)
+    }
+
+    /// E exp(αL) − 1, which may be infinite. For a heavy tail it is taken to be so at every α but 0.
+    pub fn growth(&self, alpha: f64) -> f64 {
+        match &self.0 {
+            _ if alpha == 0.0 => 0.0,
+            Kind::Atoms { .. } => {
+                self.atoms().into_iter().flatten().map(|(x, mass)| mass * (alpha * x).exp_m1()).sum()
+            }
+            Kind::Gamma { shape, scale } => (-shape * (-(alpha * scale).min(1.0)).ln_1p()).exp_m1(),
+            Kind::Normal { mean, sd } => (alpha * mean + (alpha * sd).powi(2) / 2.0).exp_m1(),
+            Kind::Lognormal { .. } | Kind::Pareto { .. } => f64::INFINITY,
+            // Kummer's transformation keeps every term of the series positive.
+            Kind::Beta { exposure, a, b } => match alpha * exposure {
+                z if z > 0.0 => ln_kummer(*a, a + b, z).exp_m1(),
+                z => (z.max(-1e4) + ln_kummer(*b, a + b, -z)).exp_m1(),
+            },
+            Kind::PhaseType(law) => law.growth(alpha),
+        }
+    }
+
     pub fn is_exponential(&self) -> bool {
         matches!(self.0, Kind::Gamma { shape, .. } if shape == 1.0)
     }
@@ -179,6 +249,7 @@ impl LossLaw {
             }
             Kind::Gamma { shape, scale } => shape * scale,
             Kind::Lognormal { mu, sigma } => (mu + sigma * sigma / 2.0).exp(),
+            Kind::Normal { mean, .. } => *mean,
             Kind::Pareto { shape, scale } => scale / (shape - 1.0).max(0.0),
             Kind::Beta { exposure, a, b } => exposure * a / (a + b),
             Kind::PhaseType(law) => law.mean,
@@ -194,6 +265,7 @@ impl LossLaw {
             Kind::Pareto { shape, scale } => 2.0 * scale * self.mean() / (shape - 2.0).max(0.0),
             Kind::Beta { exposure, a, b } => self.mean() * exposure * (a + 1.0) / (a + b + 1.0),
             Kind::PhaseType(law) => law.second_moment,
+            Kind::Normal { mean, sd } => mean * mean + sd * sd,
         }
     }
 
@@ -201,6 +273,7 @@ impl LossLaw {
     pub fn typical(&self) -> f64 {
         match self.0 {
             Kind::Pareto { shape, scale } if shape < 2.0 => scale,
+            Kind::Normal { mean, sd } => mean.max(sd),
             _ => self.mean(),
         }
     }
@@ -214,15 +287,16 @@ impl LossLaw {
         }
     }
 
-    /// P(loss > amount), for an amount of 0 or more.
+    /// P(loss > amount), for an amount of 0 or more, or any amount if the law is normal.
     pub fn survival(&self, amount: f64) -> f64 {
         match &self.0 {
             Kind::Atoms { amounts, at_least } => {
                 at_least.get(amounts.partition_point(|atom| *atom <= amount)).copied().unwrap_or(0.0)
             }
+            Kind::Normal { mean, sd } => normal_tail((amount - mean) / sd),
             _ if amount <= 0.0 => 1.0,
             Kind::Gamma { shape, scale } => gamma_survival(*shape, amount / scale),
-            Kind::Lognormal { mu, sigma } => libm::erfc((amount.ln() - mu) / (sigma * SQRT_2)) / 2.0,
+            Kind::Lognormal { mu, sigma } => normal_tail((amount.ln() - mu) / sigma),
             Kind::Pareto { shape, scale } => (-shape * (amount / scale).ln_1p()).exp(),
             Kind::Beta { exposure, .. } if amount >= *exposure => 0.0,
             Kind::Beta { exposure, a, b } if amount / exposure < (a + 1.0) / (a + b + 2.0) => {
@@ -243,6 +317,10 @@ impl LossLaw {
                 let matches = self.atoms()?.filter(|(amount, _)| (n * amount - x).abs() <= 1e-9 * x);
                 return Some(Likelihood::Mass(matches.map(|(_, mass)| mass).sum::<f64>().ln()));
             }
+            Kind::Normal { mean, sd } => {
+                -((x - n * mean) / sd).powi(2) / (2.0 * n) - (sd * (2.0 * PI * n).sqrt()).ln()
+            }
+            _ if x < 0.0 => f64::NEG_INFINITY,
             Kind::Gamma { shape, scale } => {
                 power(n * shape - 1.0, x / scale) - x / scale - libm::lgamma(n * shape) - scale.ln()
             }
@@ -279,8 +357,20 @@ impl LossLaw {
                 rand_distr::Beta::new(*a, *b).map_or(self.mean(), |law| exposure * rng.sample(law))
             }
             Kind::PhaseType(law) => law.sample(rng),
+            Kind::Normal { mean, sd } => mean + sd * rng.sample::<f64, _>(StandardNormal),
         }
     }
+}
+
+/// ln ₁F₁(a; b; z), for z from 0. Beyond 1e4 it is held at that value, where it has long overflowed any use.
+fn ln_kummer(a: f64, b: f64, z: f64) -> f64 {
+    let z = z.min(1e4);
+    let terms = (0..(z + 9.0 * z.sqrt() + 30.0) as u32).map(f64::from).scan(0.0, |ln, k| {
+        *ln += ((a + k) * z / ((b + k) * (k + 1.0))).ln();
+        Some(*ln)
+    });
+    let ln_rest = ln_sum(terms);
+    if ln_rest < 40.0 { ln_rest.exp().ln_1p() } else { ln_rest }
 }
 
 fn gamma_survival(shape: f64, x: f64) -> f64 {

@@ -1,15 +1,27 @@
 //! Loss laws, environments and portfolios. Constructors validate, so an invalid law or chain cannot exist.
 
 mod environment;
+mod factors;
+mod hidden;
 mod loss;
+mod measures;
 mod phase_type;
 mod portfolio;
+mod segment;
+mod tally;
 mod time;
+mod walk;
 
-pub use environment::{Environment, Observe};
+pub use environment::{Environment, Learning, Observe, stationary};
+pub use factors::{Dynamics, Factors, WALK_REACH, WALK_STEP};
+pub use hidden::Hidden;
 pub use loss::{Likelihood, LossLaw};
-pub use portfolio::{Cause, Losses, MAX_MONEY, MAX_OBLIGORS, Portfolio, Segment};
+pub use measures::{Bankruptcy, Cost, Lending, Measures, Omega, Penalty, Subset};
+pub use portfolio::{Approach, Book, MAX_MONEY, MAX_OBLIGORS, Portfolio};
+pub use segment::{AtCount, Cause, Losses, Segment};
+pub use tally::{GammaPosterior, Tally};
 pub use time::{Horizon, SECONDS_PER_YEAR, parse_duration_years, parse_time, shift_years, years_between};
+pub use walk::{Walk, position};
 
 /// One value for each state of the environment.
 pub type PerState<T> = smallvec::SmallVec<[T; 4]>;

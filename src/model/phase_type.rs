@@ -52,6 +52,33 @@ impl PhaseType {
         Ok(Self { initial, generator, exits, mean, second_moment })
     }
 
+    pub fn scaled(&self, factor: f64) -> Self {
+        Self {
+            initial: self.initial.clone(),
+            generator: &self.generator / factor,
+            exits: &self.exits / factor,
+            mean: self.mean * factor,
+            second_moment: self.second_moment * factor * factor,
+        }
+    }
+
+    /// E exp(αX) − 1. The resolvent is positive exactly where that is finite.
+    pub fn growth(&self, alpha: f64) -> f64 {
+        let reach = reachability(&self.generator);
+        let size = self.initial.len();
+        let used: Vec<usize> = (0..size)
+            .filter(|&to| (0..size).any(|from| self.initial[from] > 0.0 && reach[from][to]))
+            .collect();
+        let shifted = -self.generator.select_rows(&used).select_columns(&used)
+            - DMatrix::identity(used.len(), used.len()) * alpha;
+        match shifted.lu().solve(&DVector::repeat(used.len(), 1.0)) {
+            Some(times) if times.iter().all(|time| *time > 0.0) => {
+                alpha * self.initial.select_rows(&used).dot(&times)
+            }
+            _ => f64::INFINITY,
+        }
+    }
+
     pub fn survival(&self, amount: f64) -> f64 {
         self.initial.dot(&(&self.generator * amount).exp().column_sum()).clamp(0.0, 1.0)
     }

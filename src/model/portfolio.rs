@@ -1,71 +1,70 @@
 //! A book of obligors, as configured.
 
 use jiff::Timestamp;
+use nalgebra::DMatrix;
 
-use super::{Counts, Environment, Horizon, LossLaw};
+use super::{Bankruptcy, Counts, Environment, Factors, Horizon, Lending, Measures, Segment, years_between};
 
 /// The largest amount of money in a configuration or an event.
 pub const MAX_MONEY: f64 = 1e18;
 /// The most obligors in a segment. Every count up to this is exact as a float.
 pub const MAX_OBLIGORS: u64 = 1_000_000_000_000;
 
-/// Why money was lost. A default also removes the obligor.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Cause {
-    Default,
-    Other,
+/// What a default does to the forecast.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Book {
+    /// Another obligor takes its place.
+    #[default]
+    Replenished,
+    /// The obligor is gone, with its income and its risk.
+    Runoff,
 }
 
-/// A stream of losses: a yearly rate for one obligor, and a law, in each state.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Losses {
-    pub rates: Vec<f64>,
-    pub laws: Vec<LossLaw>,
+/// How ruin and capital are to be found.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Approach {
+    /// The most accurate method that is affordable.
+    #[default]
+    Auto,
+    Simulation,
+    Diffusion,
+    SingleSwitch,
+    Arfwedson,
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Segment {
-    pub name: String,
-    pub obligors: u64,
-    /// Yearly, for one obligor, in each state.
-    pub income: Vec<f64>,
-    /// Of one obligor's Brownian term, in each state.
-    pub volatility: Vec<f64>,
-    pub defaults: Option<Losses>,
-    pub other: Option<Losses>,
-}
-
-impl Segment {
-    pub fn losses(&self, cause: Cause) -> Option<&Losses> {
-        match cause {
-            Cause::Default => self.defaults.as_ref(),
-            Cause::Other => self.other.as_ref(),
-        }
-    }
-
-    pub fn streams(&self) -> impl Iterator<Item = &Losses> {
-        self.defaults.iter().chain(&self.other)
-    }
-
-    /// Events of either cause in a year, for one obligor.
-    pub fn event_rate(&self, state: usize) -> f64 {
-        self.streams().map(|losses| losses.rates[state]).sum()
-    }
-}
-
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Portfolio {
     pub name: String,
     /// When the opening reserve, counts and prior hold. If absent, the time of the earliest event.
     pub start: Option<Timestamp>,
     pub reserve: f64,
+    pub book: Book,
+    pub approach: Approach,
+    pub seed: u64,
     pub horizons: Vec<Horizon>,
     pub levels: Vec<f64>,
     pub lateness_years: f64,
     /// How far an event may lie beyond both the portfolio's clock and the present.
     pub max_future_years: f64,
     pub environment: Environment,
+    /// With factors, the environment has one state.
+    pub factors: Option<Factors>,
     pub segments: Vec<Segment>,
+    /// Between the segments' Brownian terms. If absent, they are independent.
+    pub correlation: Option<DMatrix<f64>>,
+    pub measures: Measures,
+    pub bankruptcy: Option<Bankruptcy>,
+    pub lending: Option<Lending>,
+}
+
+impl Approach {
+    pub const ALL: [(&str, Self); 5] = [
+        ("auto", Self::Auto),
+        ("simulation", Self::Simulation),
+        ("diffusion", Self::Diffusion),
+        ("single_switch", Self::SingleSwitch),
+        ("arfwedson", Self::Arfwedson),
+    ];
 }
 
 impl Portfolio {
@@ -76,5 +75,61 @@ impl Portfolio {
     /// The sum over live obligors of a quantity that is given for one.
     pub fn total(&self, counts: &[u64], each: impl Fn(&Segment) -> f64) -> f64 {
         self.segments.iter().zip(counts).map(|(segment, &count)| count as f64 * each(segment)).sum()
+    }
+
+    /// The whole book's yearly income, leaving schedules aside.
+    pub fn income(&self, counts: &[u64], state: usize) -> f64 {
+        self.segments.iter().zip(counts).map(|(s, &count)| s.earning(count) * s.income[state]).sum()
+    }
+
+    /// The yearly variance of the whole book's Brownian term.
+    pub fn variance(&self, counts: &[u64], state: usize) -> f64 {
+        let Some(correlation) = &self.correlation else {
+            return self.total(counts, |segment| segment.volatility[state].powi(2));
+        };
+        let each =
+            self.segments.iter().zip(counts).map(|(s, &count)| (count as f64).sqrt() * s.volatility[state]);
+        let spreads = nalgebra::DVector::from_iterator(counts.len(), each);
+        let variance = spreads.dot(&(correlation * &spreads));
+        // Lines that hedge each other exactly leave only rounding.
+        if variance > 1e-14 * spreads.norm_squared() { variance } else { 0.0 }
+    }
+
+    /// Whether some segment has a reserve of its own.
+    pub fn has_lines(&self) -> bool {
+        self.segments.iter().any(|segment| segment.reserve.is_some())
+    }
+
+    /// Whether the counts fall in the forecast.
+    pub fn runs_off(&self) -> bool {
+        self.book == Book::Runoff && self.segments.iter().any(Segment::can_default)
+    }
+
+    pub fn laws(&self) -> impl Iterator<Item = &super::LossLaw> {
+        self.segments.iter().flat_map(Segment::streams).flat_map(|losses| &losses.laws)
+    }
+
+    /// The years from the start to `time`: the age of the obligors that have a time to default.
+    pub fn age(&self, time: Option<Timestamp>) -> f64 {
+        self.start.zip(time).map_or(0.0, |(start, time)| years_between(start, time).max(0.0))
+    }
+
+    /// The first date after `time` on which a schedule changes some income.
+    pub fn next_income_change(&self, time: Timestamp) -> Option<Timestamp> {
+        let dates = self.segments.iter().flat_map(|segment| &segment.schedule).map(|entry| entry.0);
+        dates.filter(|date| *date > time).min()
+    }
+
+    /// The same book with only some of its segments, and none of the further measures.
+    pub fn only(&self, kept: &[usize]) -> Self {
+        Self {
+            segments: kept.iter().map(|&index| self.segments[index].clone()).collect(),
+            factors: self.factors.as_ref().map(|factors| factors.only(kept)),
+            correlation: self.correlation.as_ref().map(|all| all.select_rows(kept).select_columns(kept)),
+            measures: Measures::default(),
+            bankruptcy: None,
+            lending: None,
+            ..self.clone()
+        }
     }
 }

@@ -135,7 +135,12 @@ impl Alarm {
             || measure.value(portfolio, solver, &self.turning_point).map(|opening| opening.value).ok();
         self.turning_value = self.turning_value.or_else(opening);
         let Some(extreme) = self.turning_value else { return true };
-        let floor = if matches!(measure, Measure::RuinProbability { .. }) { 1e-9 } else { f64::NEG_INFINITY };
+        let floor =
+            if matches!(measure, Measure::RuinProbability { .. } | Measure::BankruptcyProbability { .. }) {
+                1e-9
+            } else {
+                f64::NEG_INFINITY
+            };
         let (value, extreme) = (value.max(floor), extreme.max(floor));
         !if self.firing().is_some() {
             direction.beyond(extreme, value)
@@ -165,7 +170,7 @@ impl Alarm {
             severity: rule.severity.clone(),
             measure: rule.measure.clone(),
             value: finite.then_some(measured.value),
-            error: finite.then_some(measured.error),
+            error: (finite && measured.error.is_finite()).then_some(measured.error),
             reason: reason.or_else(|| (!finite).then(|| "no capital is required".to_owned())),
             direction: rule.direction,
             limit: rule.limit,

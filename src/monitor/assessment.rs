@@ -1,11 +1,13 @@
 //! The record of a portfolio's figures at one time.
 
 use jiff::Timestamp;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use super::ledger::Standing;
+use super::measures::{Allocation, Further};
+use super::quality::{Named, Quality, as_object, judge};
 use crate::model::{Horizon, PerState, Portfolio};
-use crate::ruin::{Estimate, Failure, Method, Outlook, Solver};
+use crate::ruin::{Outlook, Solver};
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(tag = "type", rename = "assessment")]
@@ -15,12 +17,30 @@ pub struct Assessment {
     /// How many events have been applied.
     pub events: u64,
     pub reserve: f64,
+    /// Each line's own.
+    #[serde(serialize_with = "as_object", skip_serializing_if = "Vec::is_empty")]
+    pub reserves: Named<f64>,
     #[serde(serialize_with = "as_object")]
-    pub obligors: Vec<(String, u64)>,
+    pub obligors: Named<u64>,
     #[serde(serialize_with = "as_object")]
-    pub environment: Vec<(String, f64)>,
+    pub environment: Named<f64>,
+    /// The resampling probabilities, if they are being learnt.
+    #[serde(serialize_with = "as_object", skip_serializing_if = "Vec::is_empty")]
+    pub probabilities: Named<f64>,
     pub ruin: Vec<Ruin>,
     pub capital: Vec<Capital>,
+    #[serde(flatten)]
+    pub further: Further,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slow: Option<AsOf>,
+}
+
+/// Which figures are computed apart from the events, and how far those had got. Until the first are ready, nowhere.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct AsOf {
+    pub figures: Vec<&'static str>,
+    pub as_of: Option<Timestamp>,
+    pub events: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -30,7 +50,7 @@ pub struct Ruin {
     pub overall: Probability,
     /// What the probability would be if the state were known. Empty if there is only one state.
     #[serde(serialize_with = "as_object", skip_serializing_if = "Vec::is_empty")]
-    pub by_state: Vec<(String, Probability)>,
+    pub by_state: Named<Probability>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -47,34 +67,29 @@ pub struct Capital {
     pub required: Option<f64>,
     #[serde(flatten)]
     pub quality: Quality,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allocation: Option<Allocation>,
 }
 
-/// How a figure was found and how far it can be trusted, or why there is none.
-#[derive(Debug, Clone, Default, PartialEq, Serialize)]
-pub struct Quality {
-    pub error: Option<f64>,
-    pub method: Option<Method>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub incremental: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub warning: Option<&'static str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reason: Option<String>,
-    /// The figure is absent because it is infinite, not because a solve failed.
-    #[serde(skip)]
-    pub infinite: bool,
+/// Ruin and capital, for each horizon and level.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Headline(pub Vec<Ruin>, pub Vec<Capital>);
+
+impl Probability {
+    pub fn new(figure: Result<crate::ruin::Estimate, crate::ruin::Failure>) -> Self {
+        let (probability, quality) = judge(figure);
+        Self { probability, quality }
+    }
 }
 
-impl Assessment {
-    pub fn new(portfolio: &Portfolio, solver: &mut Solver, standing: &Standing, events: u64) -> Self {
+impl Headline {
+    pub fn new(portfolio: &Portfolio, solver: &mut Solver, standing: &Standing) -> Self {
         let states = portfolio.environment.states();
-        let (mut ruin, mut capital) = (Vec::new(), Vec::new());
+        let Self(mut ruin, mut capital) = Self::default();
         for &horizon in &portfolio.horizons {
             let outlook = standing.outlook(horizon);
             let mut given = |posterior: &[f64]| {
-                let (probability, quality) =
-                    judge(solver.ruin(Outlook { posterior, ..outlook }, standing.reserve));
-                Probability { probability, quality }
+                Probability::new(solver.ruin(Outlook { posterior, ..outlook }, standing.reserve))
             };
             let certain =
                 |state: usize| (0..states.len()).map(|j| f64::from(j == state)).collect::<PerState<f64>>();
@@ -83,68 +98,53 @@ impl Assessment {
             ruin.push(Ruin { horizon, overall: given(outlook.posterior), by_state });
             for &level in &portfolio.levels {
                 let (required, quality) = judge(solver.capital(outlook, level));
-                capital.push(Capital { horizon, level, required, quality });
+                capital.push(Capital { horizon, level, required, quality, allocation: None });
             }
         }
+        Self(ruin, capital)
+    }
+}
+
+pub fn by_segment<T>(portfolio: &Portfolio, values: impl IntoIterator<Item = T>) -> Named<T> {
+    portfolio.segments.iter().map(|segment| segment.name.clone()).zip(values).collect()
+}
+
+impl Assessment {
+    pub fn new(
+        portfolio: &Portfolio,
+        standing: &Standing,
+        events: u64,
+        Headline(ruin, capital): Headline,
+    ) -> Self {
+        let environment = &portfolio.environment;
+        let by_state =
+            |values: &[f64]| environment.states().iter().cloned().zip(values.iter().copied()).collect();
+        let learnt = standing.hidden.learnt.as_deref().unwrap_or(environment.prior());
+        let lines =
+            by_segment(portfolio, standing.lines.iter().copied()).into_iter().zip(&portfolio.segments);
         Self {
             portfolio: portfolio.name.clone(),
             time: standing.time,
             events,
             reserve: standing.reserve,
-            obligors: portfolio
-                .segments
-                .iter()
-                .map(|s| s.name.clone())
-                .zip(standing.counts.iter().copied())
-                .collect(),
-            environment: states.iter().cloned().zip(standing.posterior.iter().copied()).collect(),
+            reserves: lines.filter(|(_, segment)| segment.reserve.is_some()).map(|(line, _)| line).collect(),
+            obligors: by_segment(portfolio, standing.counts.iter().copied()),
+            environment: by_state(&standing.posterior),
+            probabilities: environment.learning.map_or_else(Vec::new, |_| by_state(learnt)),
             ruin,
             capital,
+            further: Further::default(),
+            slow: None,
         }
     }
 
-    /// The quality of each headline figure.
+    /// The quality of each figure but those by state.
     pub fn qualities(&self) -> impl Iterator<Item = &Quality> {
-        self.ruin
-            .iter()
-            .map(|ruin| &ruin.overall.quality)
+        let allocations =
+            self.capital.iter().flat_map(|capital| &capital.allocation).map(|allocation| &allocation.quality);
+        (self.ruin.iter().map(|ruin| &ruin.overall.quality))
             .chain(self.capital.iter().map(|capital| &capital.quality))
+            .chain(allocations)
+            .chain(self.further.qualities())
     }
-}
-
-impl Quality {
-    pub fn failed(&self) -> bool {
-        self.reason.is_some() && !self.infinite
-    }
-}
-
-fn judge(figure: Result<Estimate, Failure>) -> (Option<f64>, Quality) {
-    match figure {
-        Ok(Estimate { value, error, method, incremental, accurate }) => {
-            let warning = (!accurate)
-                .then_some("the error is above the 0.1% tolerance: the solver reached its work limit");
-            (
-                Some(value),
-                Quality {
-                    error: Some(error),
-                    method: Some(method),
-                    incremental,
-                    warning,
-                    ..Quality::default()
-                },
-            )
-        }
-        Err(failure) => (
-            None,
-            Quality {
-                reason: Some(failure.to_string()),
-                infinite: failure.is_infinite(),
-                ..Quality::default()
-            },
-        ),
-    }
-}
-
-fn as_object<S: Serializer>(pairs: &[(String, impl Serialize)], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }

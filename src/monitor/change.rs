@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use smallvec::SmallVec;
 
 use super::{Action, Event, Fault, Rejection, evidence::Evidence, exact_sum::ExactSum};
-use crate::model::{Cause, Portfolio};
+use crate::model::{Cause, Portfolio, Tally};
 use crate::text::{quoted, suggest};
 
 /// One event, checked against its portfolio.
@@ -21,6 +21,10 @@ pub struct Change {
     pub reserve: Option<f64>,
     pub census: Option<(usize, u64)>,
     pub evidence: Evidence,
+    /// A segment, and how many events it had that a factor drives.
+    pub seen: Option<(usize, u64)>,
+    /// A segment whose own reserve moves, by this money and by the expected loss of this many defaults.
+    pub line: Option<(usize, f64, u64)>,
 }
 
 /// The changes of one instant, added up so that their order of arrival leaves no trace, not even in rounding.
@@ -34,6 +38,8 @@ pub struct Net {
     pub reserve: Option<(String, f64)>,
     pub censuses: Vec<(usize, String, u64)>,
     pub evidence: Evidence,
+    pub seen: Tally,
+    pub lines: Vec<(usize, ExactSum, u64)>,
 }
 
 impl Change {
@@ -48,17 +54,13 @@ impl Change {
                 Fault::UnknownSegment.because(format!("unknown segment {}: {hint}", quoted(name)))
             })
         };
-        let evidence = |segment: usize, cause: Cause, count: u64, total: Option<f64>| {
-            let losses = portfolio.segments[segment].losses(cause);
-            losses.map(|losses| Evidence::of_losses(losses, count, total)).unwrap_or_default()
-        };
+
         let mut change = Self { id: event.id.clone(), ..Self::default() };
         match &event.action {
             Action::Default { segment: name, amount, count, .. } => {
                 let segment = find(name)?;
                 change.moves.push((segment, -(*count as i64)));
-                change.evidence = evidence(segment, Cause::Default, *count, *amount);
-                change.money = -amount.unwrap_or(0.0);
+                change.lose(portfolio, segment, Cause::Default, *count, *amount)?;
                 change.unpriced = (amount.is_none() && *count > 0).then_some((segment, *count));
                 let laws = portfolio.segments[segment].defaults.as_ref().map(|losses| &losses.laws);
                 if change.unpriced.is_some()
@@ -70,10 +72,13 @@ impl Change {
                 }
             }
             Action::Loss { segment, amount } => {
-                change.evidence = evidence(find(segment)?, Cause::Other, 1, Some(*amount));
-                change.money = -amount;
+                change.lose(portfolio, find(segment)?, Cause::Other, 1, Some(*amount))?
             }
-            Action::Recovery { amount } | Action::Capital { amount } => change.money = *amount,
+            Action::Recovery { amount, segment } | Action::Capital { amount, segment } => {
+                change.money = *amount;
+                let line = segment.as_deref().filter(|_| portfolio.has_lines()).map(find).transpose()?;
+                change.line = line.map(|line| (line, *amount, 0));
+            }
             Action::Origination { segment, count, .. } => change.moves.push((find(segment)?, *count as i64)),
             Action::Repayment { segment, count, .. } => change.moves.push((find(segment)?, -(*count as i64))),
             Action::Migration { segment, to, count } => {
@@ -87,6 +92,32 @@ impl Change {
             Action::Heartbeat => {}
         }
         Ok(change)
+    }
+
+    fn lose(
+        &mut self,
+        portfolio: &Portfolio,
+        segment: usize,
+        cause: Cause,
+        count: u64,
+        total: Option<f64>,
+    ) -> Result<(), Rejection> {
+        let losses = portfolio.segments[segment].losses(cause);
+        let signed = || losses.is_some_and(|losses| losses.laws.iter().any(|law| law.signed().is_some()));
+        if let Some(amount) = total.filter(|amount| *amount < 0.0 && !signed()) {
+            let reason = format!(
+                "amount is {amount}, but only a normal loss can be negative (money that comes back is a recovery)"
+            );
+            return Err(Fault::Invalid.because(reason));
+        }
+        self.money = -total.unwrap_or(0.0);
+        self.evidence = losses.map(|losses| Evidence::of_losses(losses, count, total)).unwrap_or_default();
+        let driven = portfolio.factors.as_ref().is_some_and(|factors| factors.drives(cause));
+        self.seen =
+            (driven && losses.is_some_and(|losses| losses.rates[0] > 0.0)).then_some((segment, count));
+        self.line =
+            portfolio.has_lines().then_some((segment, self.money, if total.is_some() { 0 } else { count }));
+        Ok(())
     }
 
     pub fn is_snapshot(&self) -> bool {
@@ -119,6 +150,13 @@ impl Net {
 
     fn add(&mut self, change: &Change) {
         self.evidence.merge(&change.evidence);
+        change.seen.inspect(|(segment, count)| self.seen.add(*segment, *count, 0.0));
+        if let Some((segment, money, unpriced)) = change.line {
+            let at = self.lines.iter().position(|line| line.0 == segment).unwrap_or(self.lines.len());
+            self.lines.resize_with(self.lines.len().max(at + 1), || (segment, ExactSum::default(), 0));
+            self.lines[at].1.add(money);
+            self.lines[at].2 = self.lines[at].2.saturating_add(unpriced);
+        }
         if self.counts_money(&change.id) {
             self.money.add(change.money);
             if let Some((segment, count)) = change.unpriced {

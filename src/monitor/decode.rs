@@ -55,7 +55,8 @@ impl Fields {
     fn action(&self) -> Result<Action, String> {
         let kind = self.name("type")?.to_ascii_lowercase();
         let segment = || self.name("segment");
-        let amount = |least: f64| self.money("amount", least)?.ok_or_else(|| missing("amount"));
+        let line = || self.optional_name("segment");
+        let amount = || self.money("amount")?.ok_or_else(|| missing("amount"));
         let obligor = || self.optional_name("obligor");
         if ["default", "origination", "repayment", "migration"].contains(&kind.as_str()) {
             self.refuse_slips(&kind)?;
@@ -67,8 +68,8 @@ impl Fields {
             count => Ok(count),
         };
         Ok(match kind.as_str() {
-            "default" => match (self.money("amount", 0.0)?, count()?) {
-                (Some(amount), 0) if amount > 0.0 => {
+            "default" => match (self.money("amount")?, count()?) {
+                (Some(amount), 0) if amount != 0.0 => {
                     return Err(format!("count is 0, but amount is {amount}"));
                 }
                 (amount, count) => {
@@ -76,17 +77,17 @@ impl Fields {
                 }
             },
             "loss" => match self.whole("count")? {
-                None | Some(1) => Action::Loss { segment: segment()?, amount: amount(0.0)? },
+                None | Some(1) => Action::Loss { segment: segment()?, amount: amount()? },
                 Some(count) => return Err(format!("count is {count}, but a loss event reports one loss")),
             },
-            "recovery" => Action::Recovery { amount: amount(-MAX_MONEY)? },
-            "capital" => Action::Capital { amount: amount(-MAX_MONEY)? },
+            "recovery" => Action::Recovery { amount: amount()?, segment: line()? },
+            "capital" => Action::Capital { amount: amount()?, segment: line()? },
             "origination" => {
                 Action::Origination { segment: segment()?, count: count()?, obligor: obligor()? }
             }
             "repayment" => Action::Repayment { segment: segment()?, count: count()?, obligor: obligor()? },
             "migration" => Action::Migration { segment: segment()?, to: self.name("to")?, count: count()? },
-            "snapshot" => match (self.money("reserve", -MAX_MONEY)?, self.whole("obligors")?) {
+            "snapshot" => match (self.money("reserve")?, self.whole("obligors")?) {
                 (reserve, Some(obligors)) => {
                     Action::Snapshot { reserve, census: Some(Census { segment: segment()?, obligors }) }
                 }
@@ -160,16 +161,11 @@ impl Fields {
             .ok_or_else(|| wrong(key, value, &wanted()))
     }
 
-    fn money(&self, key: &str, least: f64) -> Result<Option<f64>, String> {
+    fn money(&self, key: &str) -> Result<Option<f64>, String> {
         self.number(
             key,
-            |amount| (least..=MAX_MONEY).contains(&amount),
-            || match least {
-                0.0 => {
-                    format!("a plain number from 0 to {MAX_MONEY:e} (money that comes back is a recovery)")
-                }
-                _ => format!("a plain number from {least:e} to {MAX_MONEY:e}"),
-            },
+            |amount| amount.abs() <= MAX_MONEY,
+            || format!("a plain number, up to {MAX_MONEY:e} in size"),
         )
     }
 

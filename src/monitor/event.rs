@@ -30,9 +30,15 @@ pub enum Action {
     },
     Recovery {
         amount: f64,
+        /// The line whose own reserve it also goes to.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        segment: Option<String>,
     },
     Capital {
         amount: f64,
+        /// The line whose own reserve it also goes to.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        segment: Option<String>,
     },
     Origination {
         segment: String,

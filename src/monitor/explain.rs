@@ -31,7 +31,9 @@ pub fn attribute(
     for (changed, value) in values.iter_mut().enumerate() {
         let side = |factor: usize| if changed & factor == 0 { then } else { now };
         let mixed = Standing {
-            time: None,
+            time: side(4).time,
+            lines: Vec::new(),
+            hidden: side(2).hidden.clone(),
             reserve: side(1).reserve,
             posterior: side(2).posterior.clone(),
             counts: side(4).counts.clone(),
@@ -71,6 +73,9 @@ pub fn capital_to_cure(rule: &Rule, solver: &mut Solver, standing: &Standing) ->
         (Measure::CoverageRatio { horizon, level }, Direction::Below) => {
             required(*horizon, *level)? * rule.clear
         }
+        (Measure::BankruptcyProbability { horizon }, Direction::Above) if rule.clear >= MIN_LEVEL => solver
+            .reserve_against_bankruptcy(standing.outlook(*horizon), rule.clear, standing.reserve)
+            .ok()?,
         (Measure::Reserve, Direction::Below) => rule.clear,
         _ => return None,
     };

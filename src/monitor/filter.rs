@@ -8,6 +8,7 @@ use nalgebra::DMatrix;
 
 use super::evidence::Evidence;
 use crate::model::PerState;
+use crate::numeric::ln_sum;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Belief(PerState<f64>);
@@ -23,6 +24,15 @@ impl Belief {
 
     pub fn weigh(&mut self, evidence: &Evidence) {
         evidence.weigh(&mut self.0);
+        self.normalise();
+    }
+
+    /// Raises the probabilities to a power. Below 1, that lets old evidence fade (Delsing, 2022, example 4).
+    pub fn temper(&mut self, power: f64) {
+        if power == 1.0 {
+            return;
+        }
+        self.0.iter_mut().for_each(|ln| *ln *= power);
         self.normalise();
     }
 
@@ -77,9 +87,4 @@ fn series(row: PerState<f64>, entry: impl Fn(usize, usize) -> f64, years: f64) -
 
 fn ln_product(row: &[f64], matrix: &[PerState<f64>]) -> PerState<f64> {
     (0..row.len()).map(|j| ln_sum(row.iter().zip(matrix).map(|(ln, from)| ln + from[j]))).collect()
-}
-
-fn ln_sum(terms: impl Iterator<Item = f64> + Clone) -> f64 {
-    let largest = terms.clone().fold(f64::MIN, f64::max);
-    largest + terms.map(|ln| (ln - largest).exp()).sum::<f64>().ln()
 }

@@ -2,9 +2,15 @@
 
 use jiff::Timestamp;
 
-use super::{Fault, Rejection, change::Net, evidence::Evidence, filter::Belief};
-use crate::model::{Counts, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, years_between};
+use super::{Fault, Rejection, change::Net, evidence::Evidence, filter::Belief, learning::Learner};
+use crate::model::{
+    Cause, Counts, Hidden, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, Tally, shift_years,
+    years_between,
+};
 use crate::ruin::Outlook;
+
+/// A hazard that changes with age is averaged over stretches of at most this many years.
+const AGEING_STEP: f64 = 1.0 / 52.0;
 
 #[derive(Debug, Clone)]
 pub struct Ledger {
@@ -12,9 +18,13 @@ pub struct Ledger {
     pub time: Option<Timestamp>,
     reserve: f64,
     counts: Counts,
+    /// Each segment's own reserve. Empty if none has one.
+    lines: Vec<f64>,
     belief: Belief,
-    /// What the current calendar period has shown so far, to be weighed at its end.
-    pending: Evidence,
+    hidden: Hidden,
+    learner: Option<Box<Learner>>,
+    /// What the current calendar period has shown so far about states and factors, to be weighed at its end.
+    pending: (Evidence, Tally),
 }
 
 /// What the figures depend on.
@@ -23,23 +33,40 @@ pub struct Standing {
     pub time: Option<Timestamp>,
     pub reserve: f64,
     pub counts: Counts,
+    pub lines: Vec<f64>,
     pub posterior: PerState<f64>,
+    pub hidden: Hidden,
 }
 
 impl Standing {
     pub fn outlook(&self, horizon: Horizon) -> Outlook<'_> {
-        Outlook { counts: &self.counts, posterior: &self.posterior, horizon }
+        Outlook {
+            counts: &self.counts,
+            posterior: &self.posterior,
+            hidden: &self.hidden,
+            time: self.time,
+            horizon,
+        }
     }
 }
 
 impl Ledger {
     pub fn opening(portfolio: &Portfolio) -> Self {
+        let environment = &portfolio.environment;
         Self {
             time: portfolio.start,
             reserve: portfolio.reserve,
             counts: portfolio.opening_counts(),
-            belief: Belief::new(portfolio.environment.prior()),
-            pending: Evidence::default(),
+            lines: portfolio
+                .segments
+                .iter()
+                .filter(|_| portfolio.has_lines())
+                .map(|s| s.reserve.unwrap_or(0.0))
+                .collect(),
+            belief: Belief::new(environment.prior()),
+            hidden: Hidden::opening(portfolio),
+            learner: environment.learning.map(|method| Box::new(Learner::new(method, environment.prior()))),
+            pending: Default::default(),
         }
     }
 
@@ -48,7 +75,9 @@ impl Ledger {
             time: self.time,
             reserve: self.reserve,
             counts: self.counts.clone(),
+            lines: self.lines.clone(),
             posterior: self.belief.probabilities(),
+            hidden: self.hidden.clone(),
         }
     }
 
@@ -57,19 +86,40 @@ impl Ledger {
         let mut ledger = self.clone();
         ledger.wait(portfolio, time);
         ledger.count(portfolio, time, net)?;
-        match portfolio.environment.observe() {
-            Observe::Continuous => ledger.belief.weigh(&net.evidence),
-            _ => ledger.pending.merge(&net.evidence),
+        if portfolio.environment.observe() == Observe::Continuous {
+            ledger.weigh(portfolio, &net.evidence, &net.seen);
+        } else {
+            ledger.pending.0.merge(&net.evidence);
+            ledger.pending.1.merge(&net.seen);
         }
+        let expected = |segment: usize, count: u64| {
+            let laws = portfolio.segments[segment]
+                .defaults
+                .iter()
+                .flat_map(|losses| &losses.laws)
+                .filter(|_| count > 0);
+            count as f64
+                * laws
+                    .zip(ledger.belief.probabilities())
+                    .map(|(law, chance)| chance * law.mean())
+                    .sum::<f64>()
+        };
         ledger.reserve =
             net.reserve.as_ref().map_or(ledger.reserve, |snapshot| snapshot.1) + net.money.total();
-        for &(segment, count) in &net.unpriced {
-            let laws = portfolio.segments[segment].defaults.iter().flat_map(|losses| &losses.laws);
-            let expected: f64 =
-                laws.zip(ledger.belief.probabilities()).map(|(law, chance)| chance * law.mean()).sum();
-            ledger.reserve -= count as f64 * expected;
-        }
+        net.unpriced.iter().for_each(|&(segment, count)| ledger.reserve -= expected(segment, count));
+        net.lines.iter().for_each(|(segment, money, unpriced)| {
+            ledger.lines[*segment] += money.total() - expected(*segment, *unpriced)
+        });
         Ok(ledger)
+    }
+
+    fn weigh(&mut self, portfolio: &Portfolio, evidence: &Evidence, seen: &Tally) {
+        self.belief.weigh(evidence);
+        match (&portfolio.factors, &mut self.hidden.walk) {
+            _ if seen.is_empty() => {}
+            (Some(factors), Some(walk)) => walk.weigh(factors, seen),
+            _ => self.hidden.tally.merge(seen),
+        }
     }
 
     fn count(&mut self, portfolio: &Portfolio, time: Timestamp, net: &Net) -> Result<(), Rejection> {
@@ -95,28 +145,77 @@ impl Ledger {
 
     /// Earns income and lets the belief drift, closing each calendar period on the way.
     fn wait(&mut self, portfolio: &Portfolio, until: Timestamp) {
-        let environment = &portfolio.environment;
-        let states = 0..environment.len();
-        let rates: PerState<f64> =
-            states.clone().map(|j| portfolio.total(&self.counts, |s| s.event_rate(j))).collect();
-        let income: PerState<f64> = states.map(|j| portfolio.total(&self.counts, |s| s.income[j])).collect();
-        let continuous = environment.observe() == Observe::Continuous;
-        let felt: PerState<f64> = rates.iter().map(|rate| if continuous { *rate } else { 0.0 }).collect();
+        let ageing = portfolio.segments.iter().any(|segment| segment.time_to_default.is_some());
         let mut now = self.time.replace(until).unwrap_or(until);
         while now < until {
-            let period_end = environment.observe().period_end(now).filter(|end| *end <= until);
-            let next = period_end.unwrap_or(until);
-            let years = years_between(now, next);
-            let drifted = |years: f64| self.belief.after_quiet(environment.generator(), &felt, years);
-            self.reserve += earned(&income, years, |years| drifted(years).probabilities());
-            self.belief = drifted(years);
-            if !continuous {
-                self.pending.observe(rates.iter().map(|rate| -rate * years));
-            }
-            if period_end.is_some() {
-                self.belief.weigh(&std::mem::take(&mut self.pending));
+            let period_end = portfolio.environment.observe().period_end(now);
+            let changes = [
+                period_end,
+                portfolio.next_income_change(now),
+                ageing.then(|| shift_years(now, AGEING_STEP)),
+            ];
+            let next = changes.into_iter().flatten().fold(until, Timestamp::min);
+            self.drift(portfolio, now, years_between(now, next));
+            if period_end == Some(next) {
+                let (evidence, seen) = std::mem::take(&mut self.pending);
+                self.belief.temper(portfolio.environment.forgetting);
+                self.weigh(portfolio, &evidence, &seen);
+                if let Some(learner) = &mut self.learner {
+                    learner.learn(&evidence, &self.belief.probabilities());
+                    self.hidden.learnt = Some(learner.estimate.clone());
+                }
             }
             now = next;
+        }
+    }
+
+    /// Quiet time in which no rate or income changes.
+    fn drift(&mut self, portfolio: &Portfolio, now: Timestamp, years: f64) {
+        let (environment, segments, age) =
+            (&portfolio.environment, &portfolio.segments, portfolio.age(Some(now)));
+        let (states, continuous) = (0..environment.len(), environment.observe() == Observe::Continuous);
+        let rate = |g: usize, cause: Cause, state: usize| {
+            segments[g].rate(cause, self.counts[g], state)
+                * if cause == Cause::Default { segments[g].hazard(age, age + years) } else { 1.0 }
+        };
+        let total = |j: usize| {
+            (0..segments.len()).map(|g| rate(g, Cause::Default, j) + rate(g, Cause::Other, j)).sum()
+        };
+        let rates: PerState<f64> = states.clone().map(total).collect();
+        let felt: PerState<f64> = rates.iter().map(|rate| if continuous { *rate } else { 0.0 }).collect();
+        let learnt = self.learner.as_ref().map(|learner| environment.drawing(&learner.working));
+        let drifted = |years: f64| {
+            self.belief.after_quiet(learnt.as_ref().unwrap_or(environment).generator(), &felt, years)
+        };
+        let earned_by = |lines: std::ops::Range<usize>| {
+            let income = |j: usize| {
+                lines
+                    .clone()
+                    .map(|g| segments[g].earning(self.counts[g]) * segments[g].income_at(now)[j])
+                    .sum()
+            };
+            earned(&states.clone().map(income).collect::<PerState<f64>>(), years, |years| {
+                drifted(years).probabilities()
+            })
+        };
+        self.reserve += earned_by(0..segments.len());
+        self.lines.iter_mut().enumerate().for_each(|(g, line)| *line += earned_by(g..g + 1));
+        self.belief = drifted(years);
+        if !continuous {
+            self.pending.0.observe(rates.iter().map(|rate| -rate * years));
+        }
+        let Some(factors) = &portfolio.factors else { return };
+        let driven = |g: usize| {
+            Cause::ALL.into_iter().filter(|cause| factors.drives(*cause)).map(|cause| rate(g, cause, 0)).sum()
+        };
+        let driven: Vec<f64> = (0..segments.len()).map(driven).collect();
+        match &mut self.hidden.walk {
+            Some(walk) if continuous => walk.wait(factors, &driven, years),
+            walk => {
+                walk.iter_mut().for_each(|walk| walk.wait(factors, &[], years));
+                let tally = if continuous { &mut self.hidden.tally } else { &mut self.pending.1 };
+                driven.iter().enumerate().for_each(|(g, rate)| tally.add(g, 0, rate * years));
+            }
         }
     }
 }

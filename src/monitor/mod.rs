@@ -1,6 +1,7 @@
 //! The state machine: events in, alerts and assessments out. It has no I/O, clock or randomness.
 
 mod alerting;
+mod analyst;
 mod assessment;
 mod change;
 mod decode;
@@ -9,8 +10,11 @@ mod evidence;
 mod exact_sum;
 mod explain;
 mod filter;
+mod learning;
 mod ledger;
+mod measures;
 mod memory;
+mod quality;
 mod rejection;
 mod rule;
 #[cfg(test)]
@@ -23,16 +27,20 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 pub use alerting::{Alert, Status};
-pub use assessment::{Assessment, Capital, Probability, Quality};
+pub use analyst::{Alarms, Analyst, SlowFigures};
+pub use assessment::{Assessment, Capital, Probability, Ruin};
 pub use decode::decode;
 pub use event::{Action, Event};
+pub use ledger::Standing;
+pub use measures::{Bounds, Further};
+pub use quality::Quality;
 pub use rejection::{DeadLetter, Fault, Origin, Rejection};
 pub use rule::{Direction, Measure, Rule};
 
 use crate::model::{Portfolio, shift_years};
-use crate::ruin::Solver;
+
 use crate::text::{quoted, suggest};
-use {alerting::Alarm, change::Change, memory::Memory, window::Window};
+use {change::Change, memory::Memory, window::Window};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
@@ -50,15 +58,16 @@ pub struct Monitor {
     segments: HashMap<String, usize>,
     memory: Memory,
     window: Window,
-    solver: Solver,
-    alarms: Vec<Alarm>,
+    prompt: Analyst,
+    /// Absent if nothing is slow, or if it has been detached.
+    slow: Option<Analyst>,
     events: u64,
 }
 
 impl Monitor {
     pub fn new(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>]) -> Self {
         let window = Window::new(portfolio);
-        let watching = rules.iter().filter(|rule| rule.covers(&portfolio.name));
+        let analyst = |slow: bool| Analyst::new(portfolio, rules, &window.ledger().standing(), slow);
         Self {
             segments: portfolio
                 .segments
@@ -67,8 +76,8 @@ impl Monitor {
                 .map(|(index, s)| (s.name.clone(), index))
                 .collect(),
             memory: Memory::default(),
-            solver: Solver::new(portfolio.clone()),
-            alarms: watching.map(|rule| Alarm::new(rule.clone(), window.ledger().standing())).collect(),
+            prompt: analyst(false),
+            slow: (!analyst::slow_figures(portfolio).is_empty()).then(|| analyst(true)),
             portfolio: portfolio.clone(),
             window,
             events: 0,
@@ -88,10 +97,9 @@ impl Monitor {
         self.memory.keep(novelty);
         self.events += 1;
 
-        let Self { portfolio, window, solver, alarms, .. } = self;
-        let standing = window.ledger().standing();
-        let alerts = alarms.iter_mut().filter_map(|alarm| alarm.evaluate(portfolio, solver, &standing));
-        Ok((outcome, alerts.collect()))
+        let standing = self.standing();
+        let analysts = [&mut self.prompt].into_iter().chain(&mut self.slow);
+        Ok((outcome, analysts.flat_map(|analyst| analyst.evaluate(&standing)).collect()))
     }
 
     /// Moves the clock forward without an event, and so without evaluating rules.
@@ -102,22 +110,37 @@ impl Monitor {
         Ok(())
     }
 
+    pub fn standing(&self) -> Standing {
+        self.window.ledger().standing()
+    }
+
+    /// How many events have been applied.
+    pub fn events(&self) -> u64 {
+        self.events
+    }
+
+    /// Hands over the slow analyst. The caller must show it the standing after every accepted event, if it has rules.
+    pub fn detach(&mut self) -> Option<Analyst> {
+        self.slow.take()
+    }
+
     pub fn assess(&mut self) -> Assessment {
-        Assessment::new(&self.portfolio, &mut self.solver, &self.window.ledger().standing(), self.events)
+        let standing = self.standing();
+        let slow = self.slow.as_mut().map(|analyst| analyst.slow_figures(&standing, self.events));
+        self.assess_with(slow.as_ref())
     }
 
-    /// Each rule that covers this portfolio, and its alert if it is firing.
-    pub fn alarms(&self) -> impl Iterator<Item = (&Arc<Rule>, Option<&Alert>)> {
-        self.alarms.iter().map(|alarm| (&alarm.rule, alarm.firing()))
+    /// The assessment, with the latest figures from a detached analyst.
+    pub fn assess_with(&mut self, slow: Option<&SlowFigures>) -> Assessment {
+        self.prompt.assess(&self.window.ledger().standing(), self.events, slow)
     }
 
-    /// How many rules could not be evaluated at the last event, because a solve failed.
-    pub fn blind_rules(&self) -> usize {
-        self.alarms.iter().filter(|alarm| alarm.blind).count()
+    pub fn alarms(&self) -> Alarms {
+        [&self.prompt].into_iter().chain(&self.slow).flat_map(Analyst::alarms).collect()
     }
 
     pub fn solves(&self) -> u64 {
-        self.solver.solves()
+        [&self.prompt].into_iter().chain(&self.slow).map(Analyst::solves).sum()
     }
 
     fn check_time(&self, time: Timestamp, received: Timestamp) -> Result<(), Rejection> {

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::ledger::Standing;
 use crate::model::{Horizon, Portfolio};
-use crate::ruin::{Failure, Solver};
+use crate::ruin::{Estimate, Failure, Goal, Solver, is_slow};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Rule {
@@ -22,6 +22,9 @@ pub struct Rule {
 #[serde(tag = "measure", rename_all = "snake_case")]
 pub enum Measure {
     RuinProbability {
+        horizon: Horizon,
+    },
+    BankruptcyProbability {
         horizon: Horizon,
     },
     /// Required capital less the reserve.
@@ -47,7 +50,7 @@ pub enum Direction {
     Below,
 }
 
-/// A measure's value, which may be infinite, and a bound on its error.
+/// A measure's value, which may be infinite, and its error, which is infinite if it is unknown.
 #[derive(Debug, Clone, Copy)]
 pub struct Value {
     pub value: f64,
@@ -85,6 +88,15 @@ impl Rule {
 }
 
 impl Measure {
+    /// Whether evaluating it can take seconds.
+    pub fn is_slow(&self, portfolio: &Portfolio) -> bool {
+        match self {
+            Self::Reserve | Self::EnvironmentProbability { .. } => false,
+            Self::BankruptcyProbability { .. } => true,
+            _ => is_slow(portfolio),
+        }
+    }
+
     pub fn value(
         &self,
         portfolio: &Portfolio,
@@ -93,7 +105,13 @@ impl Measure {
     ) -> Result<Value, Failure> {
         let reserve = standing.reserve;
         let known = |value: f64, error: f64| Ok(Value { value, error, hopeless: None });
+        let error = |estimate: Estimate| {
+            if estimate.method.is_approximate() { f64::INFINITY } else { estimate.error }
+        };
         match self {
+            Self::BankruptcyProbability { horizon } => solver
+                .figure(standing.outlook(*horizon), Goal::Bankruptcy { reserve })
+                .and_then(|chance| known(chance.value, chance.error)),
             Self::Reserve => known(reserve, 0.0),
             Self::EnvironmentProbability { state } => {
                 let states = portfolio.environment.states().iter().zip(&standing.posterior);
@@ -101,10 +119,10 @@ impl Measure {
             }
             Self::RuinProbability { horizon } => solver
                 .ruin(standing.outlook(*horizon), reserve)
-                .and_then(|ruin| known(ruin.value, ruin.error)),
+                .and_then(|ruin| known(ruin.value, error(ruin))),
             Self::CapitalShortfall { horizon, level } | Self::CoverageRatio { horizon, level } => {
                 let (required, error, hopeless) = match solver.capital(standing.outlook(*horizon), *level) {
-                    Ok(capital) => (capital.value, capital.error, None),
+                    Ok(capital) => (capital.value, error(capital), None),
                     Err(failure) if failure.is_infinite() => (f64::INFINITY, 0.0, Some(failure)),
                     Err(failure) => return Err(failure),
                 };
@@ -136,6 +154,7 @@ impl Measure {
                 format!("capital shortfall ({level} {})", within(horizon))
             }
             Self::CoverageRatio { horizon, level } => format!("coverage ratio ({level} {})", within(horizon)),
+            Self::BankruptcyProbability { horizon } => format!("bankruptcy probability {}", within(horizon)),
             Self::Reserve => "reserve".to_owned(),
             Self::EnvironmentProbability { state } => format!("probability of state {state}"),
         }

@@ -24,8 +24,24 @@ impl Chebyshev {
         let last = self.points.len() - 1;
         let nearest_odd = self.points.partition_point(|point| *point < x).saturating_sub(1).min(last - 1) | 1;
         let checked = [nearest_odd.saturating_sub(2).max(1), nearest_odd, (nearest_odd + 2).min(last - 1)];
-        let misses = checked.map(|i| (self.barycentric(values, self.points[i], 2) - values[i]).abs());
+        let misses = checked.map(|i| self.miss(values, i));
         (self.barycentric(values, x, 1), misses.into_iter().fold(0.0, f64::max))
+    }
+
+    /// How far the interpolant through the even points is from the value at an odd one.
+    pub fn miss(&self, values: &[f64], odd: usize) -> f64 {
+        (self.barycentric(values, self.points[odd], 2) - values[odd]).abs()
+    }
+
+    /// What each point's value is multiplied by in the interpolant at `x`.
+    pub fn lagrange(&self, x: f64) -> impl Iterator<Item = f64> + Clone + '_ {
+        let last = self.points.len() - 1;
+        let terms = self.points.iter().enumerate().map(move |(i, point)| {
+            let gap = if x == *point { 1e-200 } else { x - point };
+            (if i % 2 == 0 { 1.0 } else { -1.0 }) * (if i == 0 || i == last { 0.5 } else { 1.0 }) / gap
+        });
+        let total: f64 = terms.clone().sum();
+        terms.map(move |term| term / total)
     }
 
     fn barycentric(&self, values: &[f64], x: f64, stride: usize) -> f64 {

@@ -1,6 +1,6 @@
 //! What a solve leaves behind: ψ_j(u) for every state, over a window of reserves, with its errors.
 
-use super::{Method, lattice::LatticeCurves, transform::TransformCurves};
+use super::{Method, inversion::TransformCurves, lattice::LatticeCurves};
 use crate::model::PerState;
 
 /// The reserves from a quarter of `unit · 4^index` up to it. Each window has its own grid, so that one model can be
@@ -41,6 +41,9 @@ pub struct Reading {
     pub errors: [f64; 3],
     /// The error that no refinement removes.
     pub floor: f64,
+    pub method: Method,
+    /// One over the period of the finest ripple that is drawn into the curve, and would move with a change of income.
+    pub drawn: f64,
 }
 
 impl Reading {
@@ -66,23 +69,6 @@ impl Curves {
             },
             Self::Transform(curves) => curves.read(weights, reserve, earned),
             Self::Lattice(curves) => curves.read(weights, reserve),
-        }
-    }
-
-    pub fn method(&self) -> Method {
-        match self {
-            Self::Constant(_) => Method::Exact,
-            Self::Transform(_) => Method::Transform,
-            Self::Lattice(_) => Method::Lattice,
-        }
-    }
-
-    /// The period of a ripple that is drawn into these curves, and would move with a change of income.
-    pub fn drawn_period(&self) -> f64 {
-        match self {
-            Self::Constant(_) => f64::INFINITY,
-            Self::Transform(curves) => curves.drawn_period,
-            Self::Lattice(curves) => curves.span,
         }
     }
 

@@ -6,7 +6,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Estimate, Failure, Goal, position::Solved};
+use super::{Estimate, Failure, Goal, cache::Solved};
 use crate::model::{Counts, Horizon, Portfolio};
 
 /// The share of the book's losses or income that one step of each grid may move.
@@ -24,8 +24,8 @@ pub struct Grid {
     effects: Vec<Vec<f64>>,
     /// Each segment's largest default rate and absolute income.
     peaks: Vec<(f64, f64)>,
-    /// Whether some loss law has an atom or a ceiling, which puts kinks in ψ.
-    kinked: bool,
+    /// Whether some loss law is lumpy, which puts kinks in ψ.
+    pub kinked: bool,
 }
 
 /// A segment that is off the grid: its step, and its distance from the grid point in steps.
@@ -60,13 +60,15 @@ impl Grid {
             effects,
             peaks: segments
                 .iter()
-                .map(|s| (s.defaults.as_ref().map_or(0.0, |l| most(&l.rates)), most(&s.income)))
+                .map(|s| {
+                    (
+                        s.defaults.as_ref().map_or(0.0, |l| most(&l.rates)),
+                        s.schedule.iter().fold(most(&s.income), |peak, entry| peak.max(most(&entry.1))),
+                    )
+                })
                 .collect(),
-            kinked: segments
-                .iter()
-                .flat_map(|s| s.streams())
-                .flat_map(|l| &l.laws)
-                .any(|law| law.atoms().is_some()),
+            kinked: portfolio.laws().any(crate::model::LossLaw::is_lumpy)
+                || segments.iter().any(|s| !s.by_count.is_empty()),
         }
     }
 
@@ -78,6 +80,15 @@ impl Grid {
         counts: &[u64],
         mut solve: impl FnMut(Goal, &Counts) -> Result<Solved, Failure>,
     ) -> Option<Estimate> {
+        self.cells(counts).find_map(|cell| self.quadratic(goal, horizon, &cell, &mut solve))
+    }
+
+    /// The nearest point of the coarsest grid, if there is a grid.
+    pub fn nearest(&self, counts: &[u64]) -> Option<Counts> {
+        self.cells(counts).next().map(|cell| cell.anchor)
+    }
+
+    fn cells(&self, counts: &[u64]) -> impl Iterator<Item = Cell> {
         let mut shares: SmallVec<[f64; 6]> = smallvec::smallvec![0.0; counts.len()];
         for effect in &self.effects {
             let total: f64 = effect.iter().zip(counts).map(|(each, &count)| each * count as f64).sum();
@@ -85,8 +96,7 @@ impl Grid {
                 *share = share.max(each / total);
             }
         }
-        let cells = GRAINS.into_iter().map_while(|grain| self.cell(counts, &shares, grain));
-        cells.into_iter().find_map(|cell| self.quadratic(goal, horizon, &cell, &mut solve))
+        GRAINS.into_iter().map_while(move |grain| self.cell(counts, &shares, grain))
     }
 
     /// The grid point nearest to `counts`, or `None` if solving around it would cost more than it saves.
@@ -135,10 +145,7 @@ impl Grid {
         if matches!(horizon, Horizon::Years(years) if income_step * years > drawn_period / 4.0) {
             return None;
         }
-        let (tolerance, offset) = match goal {
-            Goal::Ruin { .. } => (4e-3, OFFSET),
-            Goal::Capital { .. } => (1.5e-3, 0.0),
-        };
+        let (tolerance, offset) = if goal.is_probability() { (4e-3, OFFSET) } else { (1.5e-3, 0.0) };
         let scaled = |e: Estimate| ((e.value + offset).ln(), e.error / (e.value + offset));
         let mut at = |moves: &[(&Offset, i64)]| {
             let mut counts = cell.anchor.clone();

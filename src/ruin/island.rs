@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::curves::{Axis, Curves, Window};
+use super::cache::Usage;
+use super::curves::{Axis, Curves, Reading, Window};
 use super::lattice::{self, Lattice};
+use super::position::{Attempt, Part, Place};
 use super::ripple::{self, Ripple};
 use super::transform::{Resolution, Transform};
 use super::{Failure, long_run::LongRun, process::Process};
@@ -12,18 +14,12 @@ use crate::model::{Horizon, PerState};
 /// The most that one solve may cost: a few seconds. It is counted from sizes, not timed, so figures repeat exactly.
 const MAX_WORK: f64 = 2e9;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Attempt {
-    Transform(Resolution),
-    Lattice(u8),
-}
-
 #[derive(Debug)]
 pub struct Island {
-    pub states: Vec<usize>,
-    pub process: Process,
+    states: Vec<usize>,
+    process: Process,
     /// What ψ falls to as the reserve grows, from each state.
-    pub limit: PerState<f64>,
+    limit: PerState<f64>,
     horizon: Horizon,
     unit: f64,
     span: Option<f64>,
@@ -46,46 +42,8 @@ impl Island {
         Ok(Self { states, process, limit, horizon, unit, span, ripples, constant, solved: HashMap::new() })
     }
 
-    /// The cheapest way in. The lattice is exact, so it is preferred even at some extra cost.
-    pub fn first_attempt(&self, window: Window) -> Attempt {
-        let coarsest = Resolution::default();
-        match self.lattice(window, 0) {
-            Some(lattice)
-                if lattice.income <= 0.0
-                    || lattice.work(0) <= 8.0 * self.transform(window).work(coarsest) =>
-            {
-                Attempt::Lattice(0)
-            }
-            _ => Attempt::Transform(coarsest),
-        }
-    }
-
-    /// An affordable attempt with less error along `axis`.
-    pub fn next_attempt(&self, window: Window, attempt: Attempt, axis: Axis) -> Option<Attempt> {
-        let transform = self.transform(window);
-        match attempt {
-            Attempt::Lattice(level) => self.lattice(window, level + 1).map(|_| Attempt::Lattice(level + 1)),
-            Attempt::Transform(resolution) => {
-                let finer =
-                    transform.refine(resolution, axis).filter(|finer| transform.work(*finer) <= MAX_WORK);
-                match (finer, self.lattice(window, 0)) {
-                    (Some(finer), Some(lattice)) if 2.0 * transform.work(finer) < lattice.work(0) => {
-                        Some(Attempt::Transform(finer))
-                    }
-                    (_, Some(_)) => Some(Attempt::Lattice(0)),
-                    (finer, None) => finer.map(Attempt::Transform),
-                }
-            }
-        }
-    }
-
     /// The curves, solved now if they are not at hand.
-    pub fn curves(
-        &mut self,
-        window: Window,
-        attempt: Attempt,
-        usage: &mut Usage,
-    ) -> Result<&Curves, Failure> {
+    fn curves(&mut self, window: Window, attempt: Attempt, usage: &mut Usage) -> Result<&Curves, Failure> {
         if self.constant.is_none() && !self.solved.contains_key(&(window, attempt)) {
             let on_lattice = |level| self.lattice(window, level).map(|l| l.solve(level).map(Curves::Lattice));
             let by_transform = |resolution| self.transform(window).solve(resolution).map(Curves::Transform);
@@ -122,9 +80,61 @@ impl Island {
     }
 }
 
-/// What solving has cost so far.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Usage {
-    pub solves: u64,
-    pub bytes: usize,
+impl Part for Island {
+    fn states(&self) -> &[usize] {
+        &self.states
+    }
+
+    fn limit(&self) -> &[f64] {
+        &self.limit
+    }
+
+    /// The cheapest way in. The lattice is exact, so it is preferred even at some extra cost.
+    fn first_attempt(&mut self, Place { window, .. }: Place<'_>) -> Attempt {
+        let coarsest = Resolution::default();
+        match self.lattice(window, 0) {
+            Some(lattice)
+                if lattice.income <= 0.0
+                    || lattice.work(0) <= 8.0 * self.transform(window).work(coarsest) =>
+            {
+                Attempt::Lattice(0)
+            }
+            _ => Attempt::Transform(coarsest),
+        }
+    }
+
+    fn next_attempt(
+        &mut self,
+        Place { window, .. }: Place<'_>,
+        attempt: Attempt,
+        axis: Axis,
+    ) -> Option<Attempt> {
+        let transform = self.transform(window);
+        match attempt {
+            Attempt::Lattice(level) => self.lattice(window, level + 1).map(|_| Attempt::Lattice(level + 1)),
+            Attempt::Transform(resolution) => {
+                let finer =
+                    transform.refine(resolution, axis).filter(|finer| transform.work(*finer) <= MAX_WORK);
+                match (finer, self.lattice(window, 0)) {
+                    (Some(finer), Some(lattice)) if 2.0 * transform.work(finer) < lattice.work(0) => {
+                        Some(Attempt::Transform(finer))
+                    }
+                    (_, Some(_)) => Some(Attempt::Lattice(0)),
+                    (finer, None) => finer.map(Attempt::Transform),
+                }
+            }
+        }
+    }
+
+    fn read(
+        &mut self,
+        place: Place<'_>,
+        attempt: Attempt,
+        weights: &[f64],
+        reserve: f64,
+        usage: &mut Usage,
+    ) -> Result<Reading, Failure> {
+        let earned = place.query.income[self.states[0]] * self.horizon.years();
+        Ok(self.curves(place.window, attempt, usage)?.read(weights, reserve, earned))
+    }
 }

@@ -17,7 +17,7 @@ use rustfft::FftPlanner;
 use smallvec::SmallVec;
 
 use super::curves::{Axis, Reading};
-use super::{Complex, Failure, chebyshev::Chebyshev, process::Process};
+use super::{Complex, Failure, Method, chebyshev::Chebyshev, process::Process};
 
 /// Wrap-around adds exp(−this) of ψ at each step.
 const DAMPING: f64 = 22.0;
@@ -35,7 +35,7 @@ pub struct Lattice<'a> {
 
 #[derive(Debug)]
 pub struct LatticeCurves {
-    pub span: f64,
+    span: f64,
     /// Income to the horizon, in spans.
     earned: f64,
     rule: Chebyshev,
@@ -206,8 +206,9 @@ impl LatticeCurves {
             spans = spans.round();
         }
         let total: f64 = weights.iter().sum();
+        let labelled = Reading { method: Method::Lattice, drawn: self.span.recip(), ..Reading::default() };
         if spans < 0.0 {
-            return Reading { value: total, ..Reading::default() };
+            return Reading { value: total, ..labelled };
         }
         let (offset, part) = (spans.fract(), self.earned.max(0.0).fract());
         let (piece, x) = if offset <= 1.0 - part {
@@ -226,7 +227,7 @@ impl LatticeCurves {
         let (value, error) =
             if values.len() == 1 { (values[0], 0.0) } else { self.rule.interpolate(&values, x) };
         let mut reading =
-            Reading { value, floor: 2e-11 * total + self.relative_floor * value.abs(), ..Reading::default() };
+            Reading { value, floor: 2e-11 * total + self.relative_floor * value.abs(), ..labelled };
         reading.errors[Axis::Phase as usize] = error;
         reading
     }

@@ -3,7 +3,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::{Complex, Failure, process::Process, roots::Condition};
-use crate::model::{PerState, reachability};
+use crate::model::{PerState, reachability, stationary};
 
 #[derive(Debug)]
 pub struct LongRun {
@@ -30,7 +30,7 @@ impl LongRun {
         for first in (0..size).filter(|&i| recurrent(i) && !reach[i][..i].contains(&true)) {
             let members: Vec<usize> = (0..size).filter(|&j| reach[first][j]).collect();
             let class = process.restrict(&members);
-            let law = stationary(&class.generator)?;
+            let law = stationary(&class.generator).ok_or(Failure::Singular)?;
             let average =
                 |each: &dyn Fn(usize) -> f64| (0..class.len()).map(|j| law[j] * each(j)).sum::<f64>();
             let losses = average(&|j| class.yearly(j, |tail| tail.mean));
@@ -73,13 +73,4 @@ impl LongRun {
     pub fn conditions(&self) -> Vec<Condition> {
         self.stationary.iter().map(|row| vec![(Complex::ZERO, row.map(Complex::from))]).collect()
     }
-}
-
-fn stationary(generator: &DMatrix<f64>) -> Result<DVector<f64>, Failure> {
-    let mut balance = generator.transpose();
-    balance.row_mut(0).fill(1.0);
-    balance
-        .lu()
-        .solve(&DVector::from_fn(generator.nrows(), |i, _| f64::from(i == 0)))
-        .ok_or(Failure::Singular)
 }

@@ -1,11 +1,13 @@
-//! A portfolio at fixed counts and one horizon: reads figures from curves, refining them until the error is small.
+//! Reads figures from curves, refining them until the error is small.
+
+use std::fmt::Debug;
 
 use smallvec::SmallVec;
 
+use super::cache::{Engine, Query, Solved, Usage};
 use super::curves::{Axis, Reading, Window};
-use super::island::{Attempt, Island, Usage};
 use super::process::{Process, islands};
-use super::{Estimate, Failure, Goal, Method};
+use super::{Estimate, Failure, Goal, Method, island::Island, quantile::round_up, transform::Resolution};
 use crate::model::{Horizon, PerState};
 
 /// The promised relative accuracy of a fresh solve.
@@ -16,74 +18,106 @@ const AIM: f64 = 5e-4;
 const NEGLIGIBLE: f64 = 1e-12;
 const HIGHEST: Window = Window(30);
 
-#[derive(Debug)]
-pub struct Position {
-    islands: Vec<Island>,
-    horizon: Horizon,
-    unit: f64,
-    pub usage: Usage,
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Attempt {
+    Transform(Resolution),
+    Lattice(u8),
 }
 
-/// A figure, and the finest ripple drawn into the curves behind it.
 #[derive(Debug, Clone, Copy)]
-pub struct Solved {
-    pub estimate: Estimate,
-    pub drawn_period: f64,
+pub struct Place<'a> {
+    pub window: Window,
+    pub query: Query<'a>,
+}
+
+/// The curves from some states, which can be solved apart from the others and more or less finely.
+pub trait Part: Debug + Send {
+    fn states(&self) -> &[usize];
+
+    /// What each curve falls to as the reserve grows, if that is not 0.
+    fn limit(&self) -> &[f64] {
+        &[]
+    }
+
+    fn first_attempt(&mut self, place: Place<'_>) -> Attempt;
+
+    /// An affordable attempt with less error along `axis`.
+    fn next_attempt(&mut self, place: Place<'_>, attempt: Attempt, axis: Axis) -> Option<Attempt>;
+
+    /// Σ weight · curve(reserve), solved now if it is not at hand.
+    fn read(
+        &mut self,
+        place: Place<'_>,
+        attempt: Attempt,
+        weights: &[f64],
+        reserve: f64,
+        usage: &mut Usage,
+    ) -> Result<Reading, Failure>;
+}
+
+#[derive(Debug)]
+pub struct Position {
+    islands: Vec<Box<dyn Part>>,
+    /// A like process and horizon, from which to guess the size of the capital.
+    sketch: (Process, f64),
+    unit: f64,
+    usage: Usage,
 }
 
 /// One query's walk through windows and attempts. It always starts from the coarsest, whatever is cached.
 struct Search<'a> {
     position: &'a mut Position,
-    posterior: &'a [f64],
-    /// The yearly income in each state at the true counts, which may differ a little from the solved ones.
-    income: &'a [f64],
+    query: Query<'a>,
     attempts: SmallVec<[(Window, PerState<Attempt>); 3]>,
     method: Method,
-    drawn_period: f64,
+    drawn: f64,
 }
 
-impl Position {
-    pub fn new(process: &Process, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
-        let islands =
-            islands(&process.generator).into_iter().map(|states| Island::new(process, states, horizon, unit));
-        Ok(Self { islands: islands.collect::<Result<_, _>>()?, horizon, unit, usage: Usage::default() })
-    }
-
-    pub fn figure(&mut self, goal: Goal, posterior: &[f64], income: &[f64]) -> Result<Solved, Failure> {
-        let attempts = SmallVec::new();
-        let mut search = Search {
-            position: self,
-            posterior,
-            income,
-            attempts,
-            method: Method::Exact,
-            drawn_period: f64::INFINITY,
-        };
+impl Engine for Position {
+    fn figure(&mut self, goal: Goal, query: Query<'_>) -> Result<Solved, Failure> {
+        let mut search =
+            Search { position: self, query, attempts: SmallVec::new(), method: Method::Exact, drawn: 0.0 };
         let (value, error) = match goal {
             Goal::Ruin { reserve } => search.ruin(reserve)?,
             Goal::Capital { level } => search.capital(level)?,
+            _ => return Err(Failure::Unsolved("ruin curves do not give this figure")),
         };
         let accurate = error <= goal.allowance(value, TOLERANCE);
-        let estimate = Estimate { value, error, method: search.method, incremental: false, accurate };
-        Ok(Solved { estimate, drawn_period: search.drawn_period })
+        let estimate = Estimate { accurate, ..Estimate::new(value, error, search.method) };
+        Ok(Solved { estimate, drawn_period: search.drawn.recip() })
+    }
+
+    fn usage(&self) -> Usage {
+        self.usage
+    }
+}
+
+impl Position {
+    pub fn new(islands: Vec<Box<dyn Part>>, sketch: (Process, f64), unit: f64) -> Self {
+        Self { islands, sketch, unit, usage: Usage::default() }
+    }
+
+    pub fn replenished(process: Process, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
+        let island = |states| {
+            Island::new(&process, states, horizon, unit).map(|island| Box::new(island) as Box<dyn Part>)
+        };
+        let islands = islands(&process.generator).into_iter().map(island).collect::<Result<_, _>>()?;
+        Ok(Self::new(islands, (process, horizon.years()), unit))
     }
 
     /// A reserve of about the size of the capital, from the first two moments. It only says where to start looking.
-    fn guess(&self, level: f64) -> f64 {
-        let needed = |process: &Process, j: usize| {
+    pub fn guess(&self, level: f64) -> f64 {
+        let (process, horizon) = &self.sketch;
+        let needed = |j: usize| {
             let drift = process.income[j] - process.yearly(j, |tail| tail.law.typical());
             let square =
                 |tail: &super::tail::Tail| tail.law.second_moment().min(30.0 * tail.law.typical().powi(2));
             let spread = -2.0 * level.ln() * (process.variance[j] + process.yearly(j, square));
             let stay = 4.0 / process.generator[(j, j)].abs();
-            let years =
-                self.horizon.years().min(if drift > 0.0 { spread / (2.0 * drift).powi(2) } else { stay });
+            let years = horizon.min(if drift > 0.0 { spread / (2.0 * drift).powi(2) } else { stay });
             (spread * years).sqrt() - drift * years
         };
-        let each = self
-            .islands
-            .iter()
-            .flat_map(|island| (0..island.states.len()).map(|j| needed(&island.process, j)));
+        let each = (0..process.len()).map(needed);
         each.filter(|reserve| reserve.is_finite()).fold(0.0, f64::max) + self.unit
     }
 }
@@ -104,8 +138,9 @@ impl Search<'_> {
 
     /// The least reserve at which ψ is surely within `level`, and its distance from one at which it surely is not.
     fn capital(&mut self, level: f64) -> Result<(f64, f64), Failure> {
-        let limits = self.position.islands.iter().flat_map(|island| island.states.iter().zip(&island.limit));
-        let limit: f64 = limits.map(|(&state, limit)| self.posterior[state] * limit).sum();
+        let limits =
+            self.position.islands.iter().flat_map(|island| island.states().iter().zip(island.limit()));
+        let limit: f64 = limits.map(|(&state, limit)| self.query.outlook.posterior[state] * limit).sum();
         if limit > level {
             return Err(Failure::Unattainable(limit));
         }
@@ -189,18 +224,18 @@ impl Search<'_> {
         attempt: Attempt,
         reserve: f64,
     ) -> Result<Reading, Failure> {
-        let Position { islands, horizon, unit, usage } = &mut *self.position;
+        let Position { islands, unit, usage, .. } = &mut *self.position;
         let island = &mut islands[index];
-        let weights: PerState<f64> = island.states.iter().map(|&state| self.posterior[state]).collect();
+        let weights: PerState<f64> =
+            island.states().iter().map(|&state| self.query.outlook.posterior[state]).collect();
         let weight: f64 = weights.iter().sum();
         if weight < NEGLIGIBLE {
             return Ok(Reading { floor: weight, ..Reading::default() });
         }
-        let earned = self.income[island.states[0]] * horizon.years();
-        let curves = island.curves(window, attempt, usage)?;
-        self.method = self.method.max(curves.method());
-        self.drawn_period = self.drawn_period.min(curves.drawn_period());
-        Ok(curves.read(&weights, reserve.max(Window::LOWEST.top(*unit)), earned))
+        let place = Place { window, query: self.query };
+        let reading = island.read(place, attempt, &weights, reserve.max(Window::LOWEST.top(*unit)), usage)?;
+        (self.method, self.drawn) = (self.method.max(reading.method), self.drawn.max(reading.drawn));
+        Ok(reading)
     }
 
     /// Moves to a finer attempt where the error at `reserve` is largest. False if nothing affordable would help.
@@ -212,7 +247,11 @@ impl Search<'_> {
             let reading = self.read_island(island, window, attempt, reserve)?;
             stuck += reading.floor;
             for (axis, error) in Axis::ALL.into_iter().zip(reading.errors) {
-                match self.position.islands[island].next_attempt(window, attempt, axis) {
+                match self.position.islands[island].next_attempt(
+                    Place { window, query: self.query },
+                    attempt,
+                    axis,
+                ) {
                     Some(next) if best.is_none_or(|best| error > best.0) => {
                         best = Some((error, island, next))
                     }
@@ -236,19 +275,13 @@ impl Search<'_> {
 
     fn slot(&mut self, window: Window) -> usize {
         self.attempts.iter().position(|entry| entry.0 == window).unwrap_or_else(|| {
-            let first = self.position.islands.iter().map(|island| island.first_attempt(window));
+            let first = self
+                .position
+                .islands
+                .iter_mut()
+                .map(|island| island.first_attempt(Place { window, query: self.query }));
             self.attempts.push((window, first.collect()));
             self.attempts.len() - 1
         })
-    }
-}
-
-/// Up to nine significant digits, so that the capital for six unit losses reads 6.
-fn round_up(amount: f64) -> f64 {
-    let nearest: f64 = format!("{amount:.8e}").parse().unwrap_or(amount);
-    if nearest >= amount * (1.0 - 5e-13) {
-        nearest
-    } else {
-        format!("{:.8e}", amount * (1.0 + 1e-8)).parse().unwrap_or(amount)
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use nalgebra::DMatrix;
 
 use super::{Complex, tail::Tail};
-use crate::model::{PerState, Portfolio, reachability};
+use crate::model::{Cause, LossLaw, PerState, Portfolio, reachability};
 
 #[derive(Debug, Clone)]
 pub struct Process {
@@ -37,6 +37,7 @@ pub struct Catalogue {
 #[derive(Debug)]
 struct Entry {
     segment: usize,
+    cause: Cause,
     state: usize,
     tail: usize,
     rate: f64,
@@ -46,14 +47,17 @@ impl Catalogue {
     pub fn new(portfolio: &Portfolio) -> Self {
         let (mut tails, mut entries) = (Vec::<Arc<Tail>>::new(), Vec::new());
         for (segment, spec) in portfolio.segments.iter().enumerate() {
-            for (state, (law, &rate)) in spec.streams().flat_map(|l| l.laws.iter().zip(&l.rates).enumerate())
-            {
+            let streams = Cause::ALL.into_iter().filter_map(|cause| Some((cause, spec.losses(cause)?)));
+            let each = streams.flat_map(|(cause, l)| {
+                l.laws.iter().zip(&l.rates).enumerate().map(move |entry| (cause, entry))
+            });
+            for (cause, (state, (law, &rate))) in each {
                 if rate > 0.0 && law.typical() > 0.0 {
                     let tail = tails.iter().position(|tail| tail.law == *law).unwrap_or_else(|| {
                         tails.push(Arc::new(Tail::new(law)));
                         tails.len() - 1
                     });
-                    entries.push(Entry { segment, state, tail, rate });
+                    entries.push(Entry { segment, cause, state, tail, rate });
                 }
             }
         }
@@ -64,21 +68,36 @@ impl Catalogue {
         Self { tails, entries, unit: unit.unwrap_or(1.0) }
     }
 
+    /// The transform of a law that occurs in the portfolio, unless its loss is always 0.
+    pub fn tail(&self, law: &LossLaw) -> Option<&Arc<Tail>> {
+        self.tails.iter().find(|tail| tail.law == *law)
+    }
+
     pub fn process(&self, portfolio: &Portfolio, counts: &[u64]) -> Process {
+        self.scaled(portfolio, counts, |_| 1.0)
+    }
+
+    /// The process with each segment's rates multiplied by a number.
+    pub fn scaled(
+        &self,
+        portfolio: &Portfolio,
+        counts: &[u64],
+        multiplier: impl Fn(usize) -> f64,
+    ) -> Process {
         let states = 0..portfolio.environment.len();
         let empty =
             |tail: &Arc<Tail>| Stream { tail: tail.clone(), rates: states.clone().map(|_| 0.0).collect() };
         let mut streams: Vec<Stream> = self.tails.iter().map(empty).collect();
         for entry in &self.entries {
-            streams[entry.tail].rates[entry.state] += entry.rate * counts[entry.segment] as f64;
+            streams[entry.tail].rates[entry.state] += entry.rate
+                * multiplier(entry.segment)
+                * portfolio.segments[entry.segment].exposed(entry.cause, counts[entry.segment]);
         }
         streams.retain(Stream::occurs);
         Process {
             generator: portfolio.environment.generator().clone(),
-            income: states.clone().map(|j| portfolio.total(counts, |segment| segment.income[j])).collect(),
-            variance: states
-                .map(|j| portfolio.total(counts, |segment| segment.volatility[j].powi(2)))
-                .collect(),
+            income: states.clone().map(|j| portfolio.income(counts, j)).collect(),
+            variance: states.map(|j| portfolio.variance(counts, j)).collect(),
             streams,
         }
     }
@@ -152,6 +171,19 @@ impl Process {
             }
         }
         totals
+    }
+
+    /// κ_j(−γ) for real γ: the yearly growth of E exp(γ · net loss) in this state. It may be infinite.
+    pub fn cumulant(&self, state: usize, gamma: f64) -> f64 {
+        gamma * (0.5 * self.variance[state] * gamma - self.income[state])
+            + self.yearly(state, |tail| tail.law.growth(gamma))
+    }
+
+    /// The first and second derivatives of `cumulant`.
+    pub fn cumulant_slopes(&self, state: usize, gamma: f64, scale: f64) -> (f64, f64) {
+        let step = 2e-5 * gamma.abs().max(1e-2 / scale);
+        let [below, at, above] = [-step, 0.0, step].map(|shift| self.cumulant(state, gamma + shift));
+        ((above - below) / (2.0 * step), (above - 2.0 * at + below) / (step * step))
     }
 
     /// κ_j(α), given the state's `outflow` there.

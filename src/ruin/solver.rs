@@ -1,117 +1,318 @@
-//! Answers questions about one portfolio, and holds a bounded cache of solved positions.
+//! Answers questions about one portfolio.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::position::{Position, Solved};
-use super::{Estimate, Failure, Goal, incremental::Grid, process::Catalogue};
-use crate::model::{Counts, Horizon, PerState, Portfolio};
+use jiff::Timestamp;
+use xxhash_rust::xxh3::xxh3_64;
 
-const MAX_POSITIONS: usize = 1024;
-const MAX_CACHE_BYTES: usize = 64 << 20;
+use super::approximate::{Formula, switch::Scenarios};
+use super::cache::{Cache, Engine, Key, Query, Solved};
+use super::lundberg::{self, Lundberg};
+use super::plan::{self, Route};
+use super::process::Catalogue;
+use super::quantile::{Hint, quantile};
+use super::simulation::{self, Simulation, Start};
+use super::{Estimate, Failure, Goal, Method, Outlook, incremental::Grid};
+use super::{mixture::Mixture, omega::Bankruptcy, position::Position, ripple, runoff, terminal::Terminal};
+use crate::model::{Cost, Counts, Horizon, PerState, Portfolio};
 
-/// Everything but the reserve that the future depends on.
-#[derive(Debug, Clone, Copy)]
-pub struct Outlook<'a> {
-    pub counts: &'a [u64],
-    pub posterior: &'a [f64],
-    pub horizon: Horizon,
-}
+/// A deterministic figure whose error is above this share of it is simulated too, and the better is given.
+const DOUBTFUL: f64 = 0.012;
 
 #[derive(Debug)]
 pub struct Solver {
+    portfolio: Arc<Portfolio>,
+    pub(super) catalogue: Arc<Catalogue>,
     grid: Grid,
     cache: Cache,
-}
-
-#[derive(Debug)]
-struct Cache {
-    portfolio: Arc<Portfolio>,
-    catalogue: Catalogue,
-    /// By counts and the bits of the horizon, with the query at which each was last used.
-    positions: HashMap<(Counts, u64), (Result<Position, Failure>, u64)>,
-    queries: u64,
-    solves: u64,
-    bytes: usize,
+    /// The portfolio with the incomes and the learnt probabilities that hold now, and a hash of those.
+    current: (u64, Arc<Portfolio>),
+    /// For the single-switch approximation, by the bits of the horizon.
+    scenarios: Vec<(u64, u64, Scenarios, Solver)>,
 }
 
 impl Solver {
     pub fn new(portfolio: Arc<Portfolio>) -> Self {
-        let (grid, catalogue) = (Grid::new(&portfolio), Catalogue::new(&portfolio));
+        let (grid, catalogue) = (Grid::new(&portfolio), Arc::new(Catalogue::new(&portfolio)));
         Self {
+            current: (0, portfolio.clone()),
+            portfolio,
+            catalogue,
             grid,
-            cache: Cache { portfolio, catalogue, positions: HashMap::new(), queries: 0, solves: 0, bytes: 0 },
+            cache: Cache::default(),
+            scenarios: Vec::new(),
         }
     }
 
-    /// The probability that the reserve falls below zero before the horizon.
     pub fn ruin(&mut self, outlook: Outlook<'_>, reserve: f64) -> Result<Estimate, Failure> {
-        if reserve < 0.0 { Ok(Estimate::exact(1.0)) } else { self.figure(outlook, Goal::Ruin { reserve }) }
+        self.figure(outlook, Goal::Ruin { reserve })
     }
 
-    /// The least reserve at which the probability of ruin is at most `level`.
     pub fn capital(&mut self, outlook: Outlook<'_>, level: f64) -> Result<Estimate, Failure> {
         self.figure(outlook, Goal::Capital { level })
     }
 
+    pub fn lundberg(&mut self, outlook: Outlook<'_>, reserve: f64) -> Result<Lundberg, Failure> {
+        lundberg::bounds(&self.model(outlook), &self.catalogue, outlook, reserve)
+    }
+
+    /// The least reserve, from `floor` up, at which the probability of bankruptcy is at most `level`.
+    pub fn reserve_against_bankruptcy(
+        &mut self,
+        outlook: Outlook<'_>,
+        level: f64,
+        floor: f64,
+    ) -> Result<f64, Failure> {
+        let hint = Hint { guess: floor, step: self.catalogue.unit, floor };
+        Ok(quantile(level, hint, |reserve| self.figure(outlook, Goal::Bankruptcy { reserve }))?.value)
+    }
+
     /// How many sets of curves have been computed.
     pub fn solves(&self) -> u64 {
-        self.cache.solves
+        self.cache.usage.solves + self.scenarios.iter().map(|entry| entry.3.solves()).sum::<u64>()
     }
 
-    fn figure(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
-        let Self { grid, cache } = self;
-        let portfolio = &cache.portfolio;
-        let income: PerState<f64> = (0..outlook.posterior.len())
-            .map(|j| portfolio.total(outlook.counts, |segment| segment.income[j]))
-            .collect();
-        // The opening counts get a solve of their own, so that a book that has not changed reads as `assess` does.
-        let changed =
-            portfolio.segments.iter().zip(outlook.counts).any(|(segment, count)| segment.obligors != *count);
-        cache.queries += 1;
-        let mut solve = |goal: Goal, counts: &Counts| cache.figure(counts, outlook, goal, &income);
-        let interpolated =
-            changed.then(|| grid.interpolate(goal, outlook.horizon, outlook.counts, &mut solve)).flatten();
-        let figure = interpolated
-            .map_or_else(|| solve(goal, &outlook.counts.into()).map(|solved| solved.estimate), Ok);
-        cache.trim();
+    pub fn figure(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
+        let (model, outlook) = (self.model(outlook), dated(outlook));
+        let laws = || model.laws().map(|law| (law.mean(), law.second_moment()));
+        let route = plan::route(&model, outlook, goal);
+        match goal {
+            Goal::Ruin { reserve } if reserve < 0.0 => return Ok(Estimate::exact(1.0)),
+            Goal::Shortfall { .. } if laws().any(|law| law.0.is_infinite()) => {
+                return Err(Failure::Undefined("the expected shortfall is infinite, as the mean loss is"));
+            }
+            Goal::Shortfall { .. } if route != Route::Terminal && laws().any(|law| law.1.is_infinite()) => {
+                return Err(Failure::Undefined(
+                    "the expected shortfall of losses with infinite variance cannot be simulated",
+                ));
+            }
+            Goal::Penalty { .. }
+                if model.bankruptcy.iter().flat_map(|b| b.penalty).any(|p| p.cost == Cost::Deficit)
+                    && laws().any(|law| law.1.is_infinite()) =>
+            {
+                return Err(Failure::Undefined("the expected deficit needs losses of finite variance"));
+            }
+            _ => {}
+        }
+        let mut figure = self.by_route(&model, outlook, goal, route);
+        let doubtful = figure.map_or_else(
+            |failure| !failure.is_infinite(),
+            |figure| !figure.accurate && figure.error > (DOUBTFUL * figure.value).max(2e-8),
+        );
+        let simulable = matches!(goal, Goal::Ruin { .. } | Goal::Capital { .. })
+            && (model.runs_off() || outlook.horizon != Horizon::Infinite);
+        if doubtful
+            && simulable
+            && matches!(route, Route::Chain | Route::Runoff | Route::Mixture)
+            && let Ok(simulated) = self.by_route(&model, outlook, goal, Route::Simulation { terminal: false })
+            && !figure.is_ok_and(|figure| figure.error <= simulated.error)
+        {
+            figure = Ok(simulated);
+        }
+        self.cache.trim();
         figure
     }
-}
 
-impl Cache {
-    fn figure(
+    /// The portfolio as it stands at this outlook.
+    pub(super) fn model(&mut self, outlook: Outlook<'_>) -> Arc<Portfolio> {
+        let dates = self.portfolio.segments.iter().flat_map(|segment| &segment.schedule);
+        let passed = dates.filter(|entry| Some(entry.0) <= outlook.time).count();
+        let learnt = outlook.hidden.learnt.as_ref();
+        let variant = if passed == 0 && learnt.is_none() {
+            0
+        } else {
+            xxh3_64(format!("{passed} {learnt:?}").as_bytes())
+        };
+        if variant != self.current.0 {
+            let mut model = Portfolio::clone(&self.portfolio);
+            for (segment, time) in model.segments.iter_mut().zip(outlook.time.into_iter().cycle()) {
+                segment.income = segment.income_at(time).to_vec();
+            }
+            model.environment =
+                learnt.map_or(model.environment.clone(), |chances| model.environment.drawing(chances));
+            self.current = (variant, Arc::new(model));
+        }
+        self.current.1.clone()
+    }
+
+    fn by_route(
         &mut self,
-        counts: &Counts,
+        model: &Arc<Portfolio>,
         outlook: Outlook<'_>,
         goal: Goal,
-        income: &[f64],
-    ) -> Result<Solved, Failure> {
-        let (position, last_used) =
-            self.positions.entry((counts.clone(), outlook.horizon.years().to_bits())).or_insert_with(|| {
-                let process = self.catalogue.process(&self.portfolio, counts);
-                (Position::new(&process, outlook.horizon, self.catalogue.unit), 0)
-            });
-        *last_used = self.queries;
-        let position = position.as_mut().map_err(|failure| *failure)?;
-        let before = position.usage;
-        let figure = position.figure(goal, outlook.posterior, income);
-        self.solves += position.usage.solves - before.solves;
-        self.bytes += position.usage.bytes - before.bytes;
-        figure
-    }
-
-    /// Forgets the positions that were used longest ago, but none that the last query needed.
-    fn trim(&mut self) {
-        while self.positions.len() > MAX_POSITIONS || self.bytes > MAX_CACHE_BYTES {
-            let Some(oldest) =
-                self.positions.values().map(|entry| entry.1).min().filter(|used| *used < self.queries)
-            else {
-                return;
-            };
-            for (_, (position, _)) in self.positions.extract_if(|_, entry| entry.1 == oldest) {
-                self.bytes -= position.map_or(0, |position| position.usage.bytes);
+        route: Route,
+    ) -> Result<Estimate, Failure> {
+        let income: PerState<f64> =
+            (0..outlook.posterior.len()).map(|j| model.income(outlook.counts, j)).collect();
+        let query = Query { outlook, income: &income };
+        match route {
+            Route::SingleSwitch => {
+                let (scenarios, solver) = self.scenarios(model, outlook.horizon);
+                let (counts, posterior) =
+                    (Scenarios::counts(outlook.counts), scenarios.posterior(outlook.posterior));
+                let figure =
+                    solver.figure(Outlook { counts: &counts, posterior: &posterior, ..outlook }, goal);
+                figure.map(|figure| Estimate { method: Method::SingleSwitch, ..figure })
+            }
+            Route::Chain | Route::Mixture | Route::Bankruptcy | Route::Penalty => {
+                self.interpolated(model, query, goal, route)
+            }
+            Route::Runoff | Route::Simulation { .. } => self.stepped(model, query, goal, route),
+            Route::Terminal | Route::Formula => {
+                self.solve(model, query, goal, route, outlook.counts).map(|solved| solved.estimate)
             }
         }
     }
+
+    pub(super) fn scenarios(&mut self, model: &Portfolio, horizon: Horizon) -> (&Scenarios, &mut Solver) {
+        let (variant, bits) = (self.current.0, horizon.years().to_bits());
+        self.scenarios.retain(|entry| entry.0 == variant);
+        let at = self.scenarios.iter().position(|entry| entry.1 == bits).unwrap_or_else(|| {
+            let scenarios = Scenarios::new(model, horizon.years());
+            let solver = Self::new(Arc::new(scenarios.portfolio.clone()));
+            self.scenarios.push((variant, bits, scenarios, solver));
+            self.scenarios.len() - 1
+        });
+        let (_, _, scenarios, solver) = &mut self.scenarios[at];
+        (scenarios, solver)
+    }
+
+    /// From solves at nearby counts if that is accurate enough, and otherwise from one at these.
+    fn interpolated(
+        &mut self,
+        model: &Arc<Portfolio>,
+        query: Query<'_>,
+        goal: Goal,
+        route: Route,
+    ) -> Result<Estimate, Failure> {
+        let Outlook { counts, horizon, .. } = query.outlook;
+        // The opening counts get a solve of their own, so that a book that has not changed reads as `assess` does.
+        let changed = model.segments.iter().zip(counts).any(|(segment, count)| segment.obligors != *count);
+        let near = match goal {
+            _ if !changed => None,
+            // With lumpy losses, capital ripples with the counts in a way that no grid follows. ψ at one reserve does not.
+            Goal::Capital { level } if self.grid.kinked => self.grid.nearest(counts).and_then(|anchor| {
+                let guess = self.solve(model, query, goal, route, &anchor).ok()?.estimate.value;
+                let hint = Hint { guess, step: 0.01 * guess.max(self.catalogue.unit), floor: 0.0 };
+                let capital = quantile(level, hint, |reserve| {
+                    self.interpolated(model, query, Goal::Ruin { reserve }, route)
+                });
+                capital.ok().filter(|capital| capital.accurate)
+            }),
+            _ => {
+                let Self { grid, cache, catalogue, current, .. } = self;
+                grid.interpolate(goal, horizon, counts, |goal, counts: &Counts| {
+                    solve(cache, catalogue, (current.0, model), query, goal, route, counts)
+                })
+            }
+        };
+        near.map_or_else(|| self.solve(model, query, goal, route, counts).map(|solved| solved.estimate), Ok)
+    }
+
+    /// With no income and losses on a lattice, ψ is a staircase. It is read in the middle of a step, far from any jump.
+    fn stepped(
+        &mut self,
+        model: &Arc<Portfolio>,
+        query: Query<'_>,
+        goal: Goal,
+        route: Route,
+    ) -> Result<Estimate, Failure> {
+        let counts = query.outlook.counts;
+        let idle = model
+            .segments
+            .iter()
+            .all(|s| s.income.iter().chain(&s.volatility).all(|flow| *flow == 0.0) && s.schedule.is_empty());
+        let span = idle.then(|| ripple::span(&self.catalogue.process(model, counts))).flatten();
+        let mut solve =
+            |goal: Goal| self.solve(model, query, goal, route, counts).map(|solved| solved.estimate);
+        let Some(span) = span else { return solve(goal) };
+        let middle =
+            |reserve: f64| Goal::Ruin { reserve: ((reserve / span * (1.0 + 1e-12)).floor() + 0.5) * span };
+        match goal {
+            Goal::Ruin { reserve } => solve(middle(reserve)),
+            Goal::Capital { level } => {
+                let guess = solve(goal)?.value;
+                quantile(level, Hint { guess, step: span, floor: 0.0 }, |reserve| solve(middle(reserve)))
+            }
+            _ => solve(goal),
+        }
+    }
+
+    fn solve(
+        &mut self,
+        model: &Arc<Portfolio>,
+        query: Query<'_>,
+        goal: Goal,
+        route: Route,
+        counts: &[u64],
+    ) -> Result<Solved, Failure> {
+        solve(&mut self.cache, &self.catalogue, (self.current.0, model), query, goal, route, counts)
+    }
+}
+
+/// Schedules and ages are counted from the start of the clock's day, so that a day's events share one solve.
+pub fn dated(outlook: Outlook<'_>) -> Outlook<'_> {
+    let midnight = |time: Timestamp| {
+        Timestamp::from_second(time.as_duration().as_secs_f64().div_euclid(86_400.0) as i64 * 86_400)
+            .unwrap_or(time)
+    };
+    Outlook { time: outlook.time.map(midnight), ..outlook }
+}
+
+/// The figure from the engine for `counts`, which is built if it is not in the cache.
+fn solve(
+    cache: &mut Cache,
+    catalogue: &Arc<Catalogue>,
+    (variant, model): (u64, &Arc<Portfolio>),
+    query: Query<'_>,
+    goal: Goal,
+    route: Route,
+    counts: &[u64],
+) -> Result<Solved, Failure> {
+    let (outlook, unit) = (query.outlook, catalogue.unit);
+    let horizon = outlook.horizon;
+    let mut key = Key { route, counts: counts.into(), horizon: horizon.years().to_bits(), variant };
+    let mut probes = Vec::new();
+    match route {
+        Route::Runoff => key.counts.clear(),
+        Route::Terminal => key.variant = xxh3_64(format!("{variant} {:?}", outlook.hidden.tally).as_bytes()),
+        Route::Simulation { .. } => {
+            (key.counts, probes) = simulation::anchor(model, counts, horizon);
+            let (date, start) = (
+                outlook.time.filter(|_| plan::varies(model, outlook)),
+                outlook.hidden.walk.as_ref().map(Start::around),
+            );
+            key.variant = xxh3_64(
+                format!("{variant} {:?} {date:?} {start:?} {probes:?}", outlook.hidden.tally).as_bytes(),
+            );
+        }
+        _ => {}
+    }
+    let anchor = key.counts.clone();
+    let process = || catalogue.process(model, counts);
+    let build = || -> Result<Box<dyn Engine>, Failure> {
+        Ok(match route {
+            Route::Chain | Route::SingleSwitch => Box::new(Position::replenished(process(), horizon, unit)?),
+            Route::Runoff => Box::new(runoff::position(model, catalogue, horizon)),
+            Route::Mixture => Box::new(Mixture::new(model, catalogue, counts, horizon)),
+            Route::Terminal => Box::new(Terminal::new(model, catalogue, outlook)),
+            Route::Formula => Box::new(Formula::new(model.approach, &process(), horizon.years(), unit)?),
+            Route::Bankruptcy | Route::Penalty => {
+                let bankruptcy = model
+                    .bankruptcy
+                    .as_ref()
+                    .ok_or(Failure::Undefined("the portfolio has no bankruptcy rate"))?;
+                let penalty = bankruptcy.penalty.filter(|_| route == Route::Penalty);
+                Box::new(Bankruptcy::new(process(), &bankruptcy.rate, penalty, horizon, unit))
+            }
+            Route::Simulation { terminal } => Box::new(Simulation::new(
+                model,
+                catalogue,
+                Outlook { counts: &anchor, ..outlook },
+                probes,
+                terminal,
+            )?),
+        })
+    };
+    cache.figure(key, build, goal, query)
 }

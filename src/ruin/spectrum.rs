@@ -80,20 +80,8 @@ pub fn finite(
 
 pub fn infinite(whole: &Process, long_run: &LongRun, alphas: &[Complex]) -> Result<Spectrum, Failure> {
     let process = &whole.restrict(&long_run.open);
-    let leaking = |alpha: Complex, outflow: &[(Complex, Complex)]| {
-        let mut forcing = forcing(process, alpha, outflow);
-        // Conditions at α = 0 weigh only states that are never left, and those do not leak.
-        for (g, leak) in forcing.iter_mut().zip(&long_run.leak).filter(|_| alpha != Complex::ZERO) {
-            *g -= leak / alpha;
-        }
-        forcing
-    };
-    let mut conditions = long_run.conditions();
-    let pace = (0..process.len()).map(|j| -process.generator[(j, j)]).fold(0.0, f64::max);
-    if (0..process.len()).filter(|&j| process.rises(j)).count() > conditions.len() {
-        conditions.extend(Roots::new(process, pace.max(1e-9))?.conditions_at_zero(conditions.len())?);
-    }
-    let boundary = boundary_values(process, &conditions, |alpha| leaking(alpha, &process.outflow(alpha)))?;
+    let leaking = |alpha: Complex, outflow: &[(Complex, Complex)]| leaking(process, long_run, alpha, outflow);
+    let boundary = boundary_with_no_horizon(process, long_run)?;
     let settled = || (0..whole.len()).filter(|k| !long_run.open.contains(k));
     let leaving: Vec<f64> =
         long_run.open.iter().map(|&j| settled().map(|k| whole.generator[(j, k)]).sum()).collect();
@@ -116,7 +104,46 @@ pub fn infinite(whole: &Process, long_run: &LongRun, alphas: &[Complex]) -> Resu
     Ok(spectrum)
 }
 
-/// The trapezoidal rule on the Bromwich line, tapered, with the boundary values at each node.
+fn leaking(
+    process: &Process,
+    long_run: &LongRun,
+    alpha: Complex,
+    outflow: &[(Complex, Complex)],
+) -> DVector<Complex> {
+    let mut forcing = forcing(process, alpha, outflow);
+    // Conditions at α = 0 weigh only states that are never left, and those do not leak.
+    for (g, leak) in forcing.iter_mut().zip(&long_run.leak).filter(|_| alpha != Complex::ZERO) {
+        *g -= leak / alpha;
+    }
+    forcing
+}
+
+/// c at s = 0, for a process on the open states of `long_run`.
+pub fn boundary_with_no_horizon(process: &Process, long_run: &LongRun) -> Result<DVector<Complex>, Failure> {
+    let mut conditions = long_run.conditions();
+    let pace = (0..process.len()).map(|j| -process.generator[(j, j)]).fold(0.0, f64::max);
+    if (0..process.len()).filter(|&j| process.rises(j)).count() > conditions.len() {
+        conditions.extend(Roots::new(process, pace.max(1e-9))?.conditions_at_zero(conditions.len())?);
+    }
+    boundary_values(process, &conditions, |alpha| leaking(process, long_run, alpha, &process.outflow(alpha)))
+}
+
+/// The tapered trapezoidal rule on the upper half of the Bromwich line: each s, its weight, and the part of that
+/// weight which half as many nodes would leave out.
+pub fn time_rule(years: f64, count: usize) -> impl Iterator<Item = (Complex, f64, f64)> {
+    (0..count).map(move |k| {
+        let size = (TIME_DAMPING / 2.0).exp() / (2.0 * years) * if k % 2 == 0 { 1.0 } else { -1.0 };
+        let position = k as f64 / count as f64;
+        let weight = size * taper(position, 12.0);
+        (
+            Complex::new(TIME_DAMPING / 2.0, PI * k as f64) / years,
+            weight,
+            weight - size * taper(2.0 * position, 12.0),
+        )
+    })
+}
+
+/// `time_rule` on both halves of the line, with the boundary values at each node.
 fn time_nodes(
     process: &Process,
     years: f64,
@@ -126,8 +153,7 @@ fn time_nodes(
     let shift = TIME_DAMPING / (2.0 * years);
     let mut roots = Roots::new(process, shift)?;
     let mut nodes = Vec::with_capacity(2 * count);
-    for k in 0..count {
-        let s = Complex::new(shift, PI * k as f64 / years);
+    for (k, (s, weight, change)) in time_rule(years, count).enumerate() {
         if k > 0 {
             roots.move_to(s)?;
         }
@@ -145,10 +171,6 @@ fn time_nodes(
                 }
             }
         }
-        let size = (TIME_DAMPING / 2.0).exp() / (2.0 * years) * if k % 2 == 0 { 1.0 } else { -1.0 };
-        let position = k as f64 / count as f64;
-        let weight = size * taper(position, 12.0);
-        let change = weight - size * taper(2.0 * position, 12.0);
         if k > 0 {
             let boundary = boundary.iter().map(Complex::conj).collect();
             nodes.push(TimeNode { s: s.conj(), weight, change, side: 1, boundary });

@@ -13,6 +13,7 @@ use nalgebra::{Const, LU, SMatrix, SVector};
 
 use super::Complex;
 use crate::model::LossLaw;
+use crate::numeric::gauss;
 
 const NODES: usize = 12;
 const TERMS: usize = 24;
@@ -28,12 +29,16 @@ static FIT: LazyLock<Fit> = LazyLock::new(|| {
     (nodes, SMatrix::<f64, NODES, NODES>::from_fn(|i, j| nodes[i].powi(j as i32)).lu())
 });
 
+/// Turns the moments of a measure on [−1, 1] into weights at those nodes.
+static WEIGHTS: LazyLock<SMatrix<f64, NODES, NODES>> =
+    LazyLock::new(|| FIT.1.try_inverse().unwrap_or_else(SMatrix::zeros).transpose());
+
 #[derive(Debug)]
 pub struct Tail {
     pub law: LossLaw,
     /// The mean of the approximating law, so that m(0) agrees with m near 0.
     pub mean: f64,
-    /// Absent for an exponential law, which has a closed form, and for a loss that is always 0.
+    /// Absent for a loss that is always 0.
     root: Option<Node>,
 }
 
@@ -55,18 +60,36 @@ enum Shape {
 
 impl Tail {
     pub fn new(law: &LossLaw) -> Self {
-        let root = if law.is_exponential() { None } else { Node::join(panels(law)) };
-        let covered =
-            root.as_ref().filter(|root| law.survival(root.right) * root.right < 1e-17 * law.typical());
+        let root = Node::join(panels(law));
+        let covered = root.as_ref().filter(|root| {
+            !law.is_exponential() && law.survival(root.right) * root.right < 1e-17 * law.typical()
+        });
         Self { law: law.clone(), mean: covered.map_or(law.mean(), |root| root.moments[0]), root }
+    }
+
+    /// The share of the law's mean that lies beyond the last panel.
+    pub fn missing_mean(&self) -> f64 {
+        self.root.as_ref().map_or(0.0, |root| (1.0 - root.moments[0] / self.mean).max(0.0))
+    }
+
+    /// Points and weights that give ∫ p(x) P(L > x) dx over [from, to], for any polynomial p of low degree.
+    pub fn rule(&self, from: f64, to: f64) -> impl Iterator<Item = (f64, f64)> {
+        let root = self.root.as_ref().filter(|root| from < to.min(root.right));
+        root.into_iter().flat_map(move |root| {
+            let to = to.min(root.right);
+            let mut moments = SVector::<f64, NODES>::zeros();
+            root.gather(from, to, &mut moments);
+            let weights = *WEIGHTS * moments;
+            (0..NODES).map(move |i| ((from + to + (to - from) * FIT.0[i]) / 2.0, weights[i]))
+        })
     }
 
     /// m(α) and its derivative.
     pub fn transform(&self, alpha: Complex) -> (Complex, Complex) {
         match &self.root {
             _ if alpha == Complex::ZERO => (self.mean.into(), Complex::ZERO),
-            Some(root) => root.transform(alpha, alpha.norm()),
-            None => {
+            Some(root) if !self.law.is_exponential() => root.transform(alpha, alpha.norm()),
+            _ => {
                 let value = self.mean / (1.0 + alpha * self.mean);
                 (value, -value * value)
             }
@@ -156,6 +179,42 @@ impl Node {
             }
         }
         Some(Self { left, right, moments, shape: Shape::Split(Box::new(children)) })
+    }
+
+    /// Adds ∫ tail · tᵏ dx over this node's part of [from, to], where t runs from −1 to 1 across that range.
+    fn gather(&self, from: f64, to: f64, moments: &mut SVector<f64, NODES>) {
+        let (left, right) = (self.left.max(from), self.right.min(to));
+        let place = |x: f64| ((x - from) - (to - x)) / (to - from);
+        match &self.shape {
+            _ if left >= right => {}
+            _ if (left, right) == (self.left, self.right) => {
+                let (offset, ratio) = (place((left + right) / 2.0), (right - left) / (to - from));
+                let mut factorial = 1.0;
+                for i in 0..NODES {
+                    factorial *= i.max(1) as f64;
+                    let mut term = self.moments[i] * factorial * ratio.powi(i as i32);
+                    for k in i..NODES {
+                        moments[k] += term;
+                        term *= offset * (k + 1) as f64 / (k + 1 - i) as f64;
+                    }
+                }
+            }
+            Shape::Split(children) => children.iter().for_each(|child| child.gather(from, to, moments)),
+            Shape::Panel([derivatives, _]) => {
+                for (x, weight) in gauss(left, right) {
+                    let t = 2.0 * (x - self.left) / (self.right - self.left);
+                    let tail = derivatives
+                        .iter()
+                        .enumerate()
+                        .rev()
+                        .fold(0.0, |sum, (k, d)| d + sum * t / (k + 1) as f64);
+                    moments.iter_mut().fold(weight * tail, |term, moment| {
+                        *moment += term;
+                        term * place(x)
+                    });
+                }
+            }
+        }
     }
 
     fn transform(&self, alpha: Complex, size: f64) -> (Complex, Complex) {

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 
 use super::metrics::Counters;
 use crate::config::Config;
-use crate::monitor::{Alert, Assessment, Monitor, Rule};
+use crate::monitor::{Alarms, Assessment};
 
 pub struct Board {
     /// Every configured portfolio. One that is being restored, or belongs to another replica, has no view.
@@ -24,8 +24,7 @@ pub struct Board {
 
 pub struct View {
     pub assessment: Assessment,
-    pub alarms: Vec<(Arc<Rule>, Option<Alert>)>,
-    pub blind_rules: usize,
+    pub alarms: Alarms,
     pub computed: Timestamp,
 }
 
@@ -69,13 +68,8 @@ impl Board {
         })
     }
 
-    pub fn show(&self, assessment: &Assessment, monitor: &Monitor) {
-        let view = View {
-            assessment: assessment.clone(),
-            alarms: monitor.alarms().map(|(rule, alert)| (rule.clone(), alert.cloned())).collect(),
-            blind_rules: monitor.blind_rules(),
-            computed: Timestamp::now(),
-        };
+    pub fn show(&self, assessment: &Assessment, alarms: Alarms) {
+        let view = View { assessment: assessment.clone(), alarms, computed: Timestamp::now() };
         self.views.get(&assessment.portfolio).inspect(|slot| slot.store(Some(Arc::new(view))));
     }
 

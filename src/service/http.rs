@@ -81,14 +81,8 @@ async fn portfolio(State(board): Shared, Path(name): Path<String>) -> Response {
 
 async fn alerts(State(board): Shared) -> Response {
     let views = board.views();
-    Json(
-        views
-            .iter()
-            .flat_map(|view| &view.alarms)
-            .filter_map(|(_, alert)| alert.as_ref())
-            .collect::<Vec<_>>(),
-    )
-    .into_response()
+    Json(views.iter().flat_map(|view| &view.alarms).filter_map(|alarm| alarm.1.as_ref()).collect::<Vec<_>>())
+        .into_response()
 }
 
 fn error(status: StatusCode, message: String) -> Response {

@@ -1,15 +1,18 @@
 //! The daemon. One thread polls Kafka (`consume`), one runs the monitors and publishes (`work`), and tokio serves
-//! HTTP from snapshots (`board`). So a slow solve delays neither polling nor a scrape.
+//! HTTP from snapshots (`board`). So a solve delays neither polling nor a scrape. Figures that can take seconds have a
+//! thread of their own (`slow`).
 
 mod board;
 mod checkpoint;
 mod clients;
 mod consume;
 pub mod demo;
+mod gauges;
 mod http;
 mod metrics;
 mod partition;
 mod publish;
+mod slow;
 mod topics;
 mod work;
 

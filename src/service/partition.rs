@@ -1,13 +1,16 @@
 //! The monitors of the portfolios that live on one partition, and how far they have got.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use super::clients;
+use super::slow::{Job, Lane, Report, Ticket};
 use crate::config::Config;
-use crate::monitor::{Alert, Assessment, Event, Fault, Monitor, Outcome, Rejection, unknown_portfolio};
+use crate::monitor::{
+    Alarms, Alert, Assessment, Event, Fault, Monitor, Outcome, Rejection, SlowFigures, unknown_portfolio,
+};
 
 type Applied = Result<(Outcome, Vec<Alert>), Rejection>;
 
@@ -32,20 +35,84 @@ pub struct Watch {
     /// An assessment that is waiting for the rate limit.
     pub unpublished: Option<Assessment>,
     pub published_at: Option<Instant>,
+    pub slow: Option<Slow>,
+}
+
+/// What is known of a portfolio's analyst on the slow lane.
+pub struct Slow {
+    pub ticket: Ticket,
+    has_rules: bool,
+    /// For each job that may still give alerts, the offset that must not be committed past until it is done.
+    pub waiting: VecDeque<i64>,
+    /// The number of events at which figures were last asked for.
+    asked: Option<u64>,
+    figures: Option<SlowFigures>,
+    alarms: Alarms,
+}
+
+impl Watch {
+    /// The assessment now, and the alarms. Asks the slow lane to catch up with it.
+    pub fn assess(&mut self, lane: &Lane) -> (Assessment, Alarms) {
+        let (events, mut alarms) = (self.monitor.events(), self.monitor.alarms());
+        if let Some(slow) = &mut self.slow {
+            if slow.asked.replace(events) != Some(events) {
+                lane.jobs
+                    .send((slow.ticket, Job::Assess { standing: Box::new(self.monitor.standing()), events }))
+                    .ok();
+            }
+            alarms.extend_from_slice(&slow.alarms);
+        }
+        (self.monitor.assess_with(self.slow.as_ref().and_then(|slow| slow.figures.as_ref())), alarms)
+    }
+
+    pub fn receive(&mut self, report: Report) {
+        let Some(slow) = &mut self.slow else { return };
+        slow.waiting.drain(..report.done.min(slow.waiting.len()));
+        self.changed |=
+            report.figures.is_some() || report.alarms.as_ref().is_some_and(|alarms| *alarms != slow.alarms);
+        slow.figures = report.figures.or(slow.figures.take());
+        slow.alarms = report.alarms.unwrap_or_default();
+    }
+}
+
+impl Slow {
+    fn queue(&mut self, lane: &Lane, offset: i64, job: impl FnOnce() -> Job) {
+        if self.has_rules {
+            self.waiting.push_back(offset);
+            lane.jobs.send((self.ticket, job())).ok();
+        }
+    }
 }
 
 impl Partition {
-    pub fn new(config: &Config, number: i32, partitions: i32, revoked: Arc<AtomicBool>) -> Self {
+    /// `tickets` counts the analysts that have been sent to the slow lane.
+    pub fn new(
+        config: &Config,
+        (number, partitions): (i32, i32),
+        revoked: Arc<AtomicBool>,
+        lane: &Lane,
+        tickets: &mut Ticket,
+    ) -> Self {
         let here = config
             .portfolios
             .iter()
             .filter(|p| clients::home(config.kafka.partitioner, &p.name, partitions) == number);
-        let watch = |portfolio| Watch {
-            monitor: Monitor::new(portfolio, &config.rules),
-            changed: true,
-            assessed_at: None,
-            unpublished: None,
-            published_at: None,
+        let mut watch = |portfolio| {
+            let mut monitor = Monitor::new(portfolio, &config.rules);
+            let slow = monitor.detach().map(|analyst| {
+                *tickets += 1;
+                let has_rules = analyst.has_rules();
+                lane.jobs.send((*tickets, Job::Open(Box::new(analyst)))).ok();
+                Slow {
+                    ticket: *tickets,
+                    has_rules,
+                    waiting: VecDeque::new(),
+                    asked: None,
+                    figures: None,
+                    alarms: Vec::new(),
+                }
+            });
+            Watch { monitor, changed: true, assessed_at: None, unpublished: None, published_at: None, slow }
         };
         let watches = here.map(|portfolio| (portfolio.name.clone(), watch(portfolio))).collect();
         Self { watches, next: 0, committed: 0, restoring: true, model_changed: false, revoked }
@@ -56,12 +123,52 @@ impl Partition {
     }
 
     /// What became of the event, and how many solves it took. `None` if its portfolio does not live here.
-    pub fn apply(&mut self, event: &Event, received: jiff::Timestamp) -> Option<(Applied, u64)> {
+    pub fn apply(
+        &mut self,
+        event: &Event,
+        record: &super::consume::Record,
+        lane: &Lane,
+    ) -> Option<(Applied, u64)> {
         let watch = self.watches.get_mut(&event.portfolio)?;
         let solves = watch.monitor.solves();
-        let applied = watch.monitor.apply(event, received);
-        watch.changed |= matches!(applied, Ok((Outcome::Applied | Outcome::Late, _)));
+        let applied = watch.monitor.apply(event, record.received);
+        if matches!(applied, Ok((Outcome::Applied | Outcome::Late, _))) {
+            watch.changed = true;
+            let job = || Job::Evaluate {
+                standing: Box::new(watch.monitor.standing()),
+                silent: record.offset < self.committed,
+            };
+            watch.slow.iter_mut().for_each(|slow| slow.queue(lane, record.offset, job));
+        }
         Some((applied, watch.monitor.solves() - solves))
+    }
+
+    /// Ends the restore. A new rule or model may be firing on old events, and then nobody has been told: gives those alerts.
+    pub fn restored(&mut self, lane: &Lane) -> Vec<Alert> {
+        self.restoring = false;
+        let announce = self.model_changed;
+        for slow in self.watches.values_mut().flat_map(|watch| &mut watch.slow) {
+            slow.queue(lane, -1, || Job::Restored { announce });
+        }
+        self.watches
+            .values()
+            .filter(|_| announce)
+            .flat_map(|watch| watch.monitor.alarms())
+            .filter_map(|alarm| alarm.1)
+            .collect()
+    }
+
+    pub fn slow(&self) -> impl Iterator<Item = &Slow> {
+        self.watches.values().flat_map(|watch| &watch.slow)
+    }
+
+    /// The offset to commit, if there is anything new. It stops short of any event whose slow rules are still to run.
+    pub fn committable(&self) -> Option<i64> {
+        let safe = self.slow().filter_map(|slow| slow.waiting.front().copied()).fold(self.next, i64::min);
+        (!self.restoring
+            && safe > 0
+            && (safe > self.committed || (self.model_changed && safe == self.committed)))
+            .then_some(safe)
     }
 }
 

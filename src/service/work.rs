@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
@@ -12,6 +12,7 @@ use tracing::{info, warn};
 use super::checkpoint::{self, Basis};
 use super::consume::{Input, Record, Task};
 use super::partition::{Partition, stray};
+use super::slow::{Job, Lane, Ticket};
 use super::{Publisher, board::Board};
 use crate::config::Config;
 use crate::monitor::{Alert, DeadLetter, Origin, Outcome, Rejection, decode};
@@ -23,6 +24,8 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long queued events are still processed after a signal to stop. The rest wait for the next start.
 const BACKLOG_GRACE: Duration = Duration::from_secs(8);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
+/// With this many standings waiting for slow rules, events wait too, so that memory stays bounded.
+const MAX_SLOW_BACKLOG: i64 = 200_000;
 const REJECTIONS_LOGGED_PER_COMMIT: u32 = 10;
 
 pub struct Worker {
@@ -32,6 +35,8 @@ pub struct Worker {
     board: Arc<Board>,
     input: Arc<Input>,
     publisher: Publisher,
+    lane: Lane,
+    tickets: Ticket,
     partitions: BTreeMap<i32, Partition>,
     joined: bool,
     committed_at: Instant,
@@ -48,6 +53,8 @@ impl Worker {
         Ok(Self {
             basis: Basis::new(&config, partition_count),
             publisher: Publisher::new(&config.kafka, None)?,
+            lane: Lane::start()?,
+            tickets: 0,
             partitions: BTreeMap::new(),
             joined: false,
             committed_at: Instant::now(),
@@ -63,7 +70,14 @@ impl Worker {
         let mut next_tick = Instant::now();
         while self.board.stopping_for().is_none_or(|time| time < BACKLOG_GRACE) {
             self.board.work_pulse.beat();
-            match queue.recv_timeout(next_tick.saturating_duration_since(Instant::now())).ok() {
+            let pause = next_tick.saturating_duration_since(Instant::now());
+            let task = if self.board.counters.slow_backlog.get() < MAX_SLOW_BACKLOG {
+                queue.recv_timeout(pause).ok()
+            } else {
+                std::thread::sleep(pause);
+                None
+            };
+            match task {
                 Some(Task::Record(record)) => self.process(&record)?,
                 Some(Task::Assign { partition, revoked }) => self.take(partition, revoked)?,
                 Some(Task::Revoke(partition)) => self.release(partition)?,
@@ -74,6 +88,7 @@ impl Worker {
             }
             let started = Instant::now();
             if started >= next_tick {
+                self.collect()?;
                 self.assess(false)?;
                 self.board
                     .set_ready(self.joined && self.partitions.values().all(|partition| !partition.restoring));
@@ -84,6 +99,13 @@ impl Worker {
                 }
             }
         }
+        while self.board.counters.slow_backlog.get() > 0
+            && self.board.stopping_for().is_some_and(|time| time < BACKLOG_GRACE)
+        {
+            std::thread::sleep(TICK);
+            self.collect()?;
+        }
+        self.collect()?;
         self.assess(true)?;
         let committed = self.commit(FLUSH_PATIENCE)?;
         ensure!(committed, "could not drain: what Kafka did not confirm will be processed at the next start");
@@ -104,7 +126,7 @@ impl Worker {
         let event = decode(record.payload.as_deref().unwrap_or_default());
         let kind = event.as_ref().map_or("unknown", |event| event.action.kind());
         let applied = event.and_then(|event| {
-            let (applied, solves) = (partition.apply(&event, record.received)).ok_or_else(|| {
+            let (applied, solves) = (partition.apply(&event, record, &self.lane)).ok_or_else(|| {
                 stray(&self.config, &event.portfolio, record.partition, self.partition_count)
             })?;
             counters.solves.inc_by(solves);
@@ -123,6 +145,31 @@ impl Worker {
             }
         }
         if restoring && restored { self.finish_restore(record.partition) } else { Ok(()) }
+    }
+
+    /// Takes in what the slow lane has finished.
+    fn collect(&mut self) -> anyhow::Result<()> {
+        loop {
+            let (ticket, mut report) = match self.lane.reports.try_recv() {
+                Ok(finished) => finished,
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Disconnected) => bail!("the thread for slow figures died"),
+            };
+            self.board.counters.solves.inc_by(report.solves);
+            let mut watches =
+                self.partitions.values_mut().flat_map(|partition| partition.watches.values_mut());
+            if let Some(watch) =
+                watches.find(|watch| watch.slow.as_ref().is_some_and(|slow| slow.ticket == ticket))
+            {
+                let alerts = std::mem::take(&mut report.alerts);
+                watch.receive(report);
+                alerts.iter().try_for_each(|alert| self.announce(alert))?;
+            }
+        }
+        let waiting: usize =
+            self.partitions.values().flat_map(Partition::slow).map(|slow| slow.waiting.len()).sum();
+        self.board.counters.slow_backlog.set(waiting as i64);
+        Ok(())
     }
 
     fn announce(&mut self, alert: &Alert) -> anyhow::Result<()> {
@@ -172,7 +219,13 @@ impl Worker {
                 self.basis.layout
             );
         }
-        let mut partition = Partition::new(&self.config, number, self.partition_count, revoked);
+        let mut partition = Partition::new(
+            &self.config,
+            (number, self.partition_count),
+            revoked,
+            &self.lane,
+            &mut self.tickets,
+        );
         partition.committed = checkpoint.offset;
         partition.model_changed = checkpoint.basis.as_ref() != Some(&self.basis);
         // Even with nothing committed it stays unrestored until the first fetch, which shows that no event has expired.
@@ -186,20 +239,14 @@ impl Worker {
 
     fn finish_restore(&mut self, number: i32) -> anyhow::Result<()> {
         let Some(partition) = self.partitions.get_mut(&number) else { return Ok(()) };
-        partition.restoring = false;
+
         info!(
             partition = number,
             offset = partition.committed,
             portfolios = partition.watches.len(),
             "restored"
         );
-        // A new rule or model may be firing on old events, and nobody has been told.
-        let watches = partition.watches.values().filter(|_| partition.model_changed);
-        let firing: Vec<Alert> = watches
-            .flat_map(|watch| watch.monitor.alarms())
-            .filter_map(|(_, alert)| alert.cloned())
-            .collect();
-        firing.iter().try_for_each(|alert| self.announce(alert))
+        partition.restored(&self.lane).iter().try_for_each(|alert| self.announce(alert))
     }
 
     fn check_complete(&mut self, number: i32) -> anyhow::Result<()> {
@@ -220,11 +267,12 @@ impl Worker {
 
     fn release(&mut self, number: i32) -> anyhow::Result<()> {
         self.commit(FLUSH_PATIENCE)?;
-        self.partitions
-            .remove(&number)
-            .iter()
-            .flat_map(|partition| partition.watches.keys())
-            .for_each(|name| self.board.withdraw(name));
+        for (name, watch) in
+            self.partitions.remove(&number).into_iter().flat_map(|partition| partition.watches)
+        {
+            self.board.withdraw(&name);
+            watch.slow.and_then(|slow| self.lane.jobs.send((slow.ticket, Job::Close)).ok());
+        }
         Ok(())
     }
 
@@ -243,9 +291,9 @@ impl Worker {
             let in_time = last || started.elapsed() < REFRESH;
             if watch.changed && in_time && due(watch.assessed_at, REFRESH.min(kafka.assessment_interval)) {
                 let solves = watch.monitor.solves();
-                let assessment = watch.monitor.assess();
+                let (assessment, alarms) = watch.assess(&self.lane);
                 self.board.counters.solves.inc_by(watch.monitor.solves() - solves);
-                self.board.show(&assessment, &watch.monitor);
+                self.board.show(&assessment, alarms);
                 (watch.changed, watch.assessed_at, watch.unpublished) =
                     (false, Some(Instant::now()), Some(assessment));
             }
@@ -270,9 +318,8 @@ impl Worker {
         if !self.publisher.flush(patience)? {
             return Ok(false);
         }
-        let ahead = |p: &Partition| !p.restoring && p.next > 0 && (p.next > p.committed || p.model_changed);
         let offsets: Vec<(i32, i64)> =
-            self.partitions.iter().filter(|(_, p)| ahead(p)).map(|(number, p)| (*number, p.next)).collect();
+            self.partitions.iter().filter_map(|(number, p)| Some((*number, p.committable()?))).collect();
         if !offsets.is_empty()
             && let Err(error) =
                 checkpoint::commit(&self.input, &self.config.kafka.topics.events, &offsets, &self.basis)
@@ -280,8 +327,10 @@ impl Worker {
             warn!(%error, "cannot commit offsets; outputs may be repeated after a restart");
             return Ok(false);
         }
-        for partition in self.partitions.values_mut().filter(|partition| ahead(partition)) {
-            (partition.committed, partition.model_changed) = (partition.next, false);
+        for partition in self.partitions.values_mut() {
+            if let Some(offset) = partition.committable() {
+                (partition.committed, partition.model_changed) = (offset, false);
+            }
         }
         Ok(true)
     }

@@ -61,10 +61,6 @@ impl Monitor {
     fn tell(&mut self, days: f64, fields: Value) -> Vec<Alert> {
         self.offer(&event(&format!("e{}", self.events), days, fields)).unwrap().1
     }
-
-    fn standing(&self) -> super::ledger::Standing {
-        self.window.ledger().standing()
-    }
 }
 
 #[track_caller]

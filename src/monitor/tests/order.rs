@@ -112,7 +112,7 @@ fn a_late_event_that_a_snapshot_has_counted_is_not_counted_again() {
 fn nothing_is_lost_when_the_window_overflows() {
     let mut monitor = monitor(&BOOK.replace("income = 0.02", ""));
     for index in 0..250_000 {
-        let action = Action::Capital { amount: 1.0 };
+        let action = Action::Capital { amount: 1.0, segment: None };
         let event = Event {
             id: index.to_string(),
             time: day(f64::from(index / 1000) * 0.01),

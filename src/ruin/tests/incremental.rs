@@ -32,7 +32,7 @@ fn interpolated_figures_are_within_half_a_percent_and_within_their_error() {
                 .iter()
                 .map(|_| (obligors as f64 * rng.random_range(0.97..1.03)) as u64)
                 .collect();
-            let outlook = Outlook { counts: &counts, posterior: model.environment.prior(), horizon };
+            let outlook = super::outlook(&counts, model.environment.prior(), horizon);
             let fresh = with_counts(&model, &counts);
             for (quick, goal) in [
                 (solver.ruin(outlook, reserve), Goal::Ruin { reserve }),
@@ -73,7 +73,8 @@ fn a_thousand_defaults_in_a_large_book_need_few_solves() {
         let model = large_book(law.unwrap());
         let mut solver = Solver::new(Arc::new(model.clone()));
         for count in (99_000..100_000).rev() {
-            let outlook = Outlook { counts: &[count], posterior: &[0.9, 0.1], horizon: Horizon::Years(1.0) };
+            let counts = [count];
+let outlook = super::outlook(&counts, &[0.9, 0.1], Horizon::Years(1.0));
             let quick = solver.ruin(outlook, 760.3).unwrap();
             if count % 167 == 0 {
                 assert_agree(quick, ruin(&with_counts(&model, &[count]), 1.0, 760.3));
@@ -87,8 +88,8 @@ fn a_thousand_defaults_in_a_large_book_need_few_solves() {
 fn a_new_reserve_or_posterior_needs_no_solve() {
     let mut solver = Solver::new(Arc::new(large_book(LossLaw::exponential(1.0).unwrap())));
     let mut at = |stress: f64, reserve: f64| {
-        let outlook =
-            Outlook { counts: &[100_000], posterior: &[1.0 - stress, stress], horizon: Horizon::Years(1.0) };
+        let posterior = [1.0 - stress, stress];
+let outlook = super::outlook(&[100_000], &posterior, Horizon::Years(1.0));
         (solver.ruin(outlook, reserve).unwrap().value, solver.solves())
     };
     let ((before, solves), (after, still)) = (at(0.1, 700.0), at(0.6, 650.0));
@@ -98,7 +99,7 @@ fn a_new_reserve_or_posterior_needs_no_solve() {
 #[test]
 fn a_figure_does_not_depend_on_what_was_asked_before() {
     let model = Arc::new(large_book(LossLaw::lognormal(1.0, 1.5).unwrap()));
-    let outlook = |counts| Outlook { counts, posterior: &[0.9, 0.1], horizon: Horizon::Years(1.0) };
+    let outlook = |counts| super::outlook(counts, &[0.9, 0.1], Horizon::Years(1.0));
     let mut used = Solver::new(model.clone());
     for (counts, reserve) in [(&[99_990], 900.0), (&[98_700], 300.0), (&[98_765], 1000.0)] {
         used.ruin(outlook(counts), reserve).unwrap();

@@ -6,7 +6,7 @@ mod random;
 use std::sync::Arc;
 
 use super::*;
-use crate::model::{Environment, Horizon, LossLaw, Losses, Portfolio, Segment};
+use crate::model::{Environment, Hidden, Horizon, LossLaw, Losses, Portfolio, Segment};
 
 fn segment(obligors: u64, rates: &[f64], law: LossLaw, income: &[f64]) -> Segment {
     Segment {
@@ -16,6 +16,7 @@ fn segment(obligors: u64, rates: &[f64], law: LossLaw, income: &[f64]) -> Segmen
         volatility: vec![0.0; rates.len()],
         defaults: Some(Losses { rates: rates.to_vec(), laws: vec![law; rates.len()] }),
         other: None,
+        ..Segment::default()
     }
 }
 
@@ -25,17 +26,7 @@ fn chain(prior: &[f64], rows: &[&[f64]]) -> Environment {
 }
 
 fn portfolio(environment: Environment, segments: Vec<Segment>) -> Portfolio {
-    Portfolio {
-        name: "p".to_owned(),
-        start: None,
-        reserve: 0.0,
-        horizons: Vec::new(),
-        levels: Vec::new(),
-        lateness_years: 0.0,
-        max_future_years: 0.0,
-        environment,
-        segments,
-    }
+    Portfolio { name: "p".to_owned(), environment, segments, ..Portfolio::default() }
 }
 
 fn single(rate: f64, law: LossLaw, income: f64) -> Portfolio {
@@ -45,12 +36,15 @@ fn single(rate: f64, law: LossLaw, income: f64) -> Portfolio {
 fn ask(portfolio: &Portfolio, years: f64, goal: Goal) -> Result<Estimate, Failure> {
     let horizon = if years.is_finite() { Horizon::Years(years) } else { Horizon::Infinite };
     let counts = portfolio.opening_counts();
-    let outlook = Outlook { counts: &counts, posterior: portfolio.environment.prior(), horizon };
-    let mut solver = Solver::new(Arc::new(portfolio.clone()));
-    match goal {
-        Goal::Ruin { reserve } => solver.ruin(outlook, reserve),
-        Goal::Capital { level } => solver.capital(outlook, level),
-    }
+    let hidden = &Hidden::opening(portfolio);
+    let outlook =
+        Outlook { hidden, time: portfolio.start, ..outlook(&counts, portfolio.environment.prior(), horizon) };
+    Solver::new(Arc::new(portfolio.clone())).figure(outlook, goal)
+}
+
+fn outlook<'a>(counts: &'a [u64], posterior: &'a [f64], horizon: Horizon) -> Outlook<'a> {
+    static NOTHING: std::sync::LazyLock<Hidden> = std::sync::LazyLock::new(Hidden::default);
+    Outlook { counts, posterior, hidden: &NOTHING, time: None, horizon }
 }
 
 #[track_caller]

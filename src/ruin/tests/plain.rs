@@ -20,7 +20,8 @@ fn on_grid(portfolio: &Portfolio, years: f64, reserve: f64, cells: usize) -> f64
     let (states, counts) = (portfolio.environment.len(), portfolio.opening_counts());
     let generator = portfolio.environment.generator();
     let income: Vec<f64> = (0..states).map(|j| portfolio.total(&counts, |s| s.income[j])).collect();
-    let rate: Vec<f64> = (0..states).map(|j| portfolio.total(&counts, |s| s.event_rate(j))).collect();
+    let rate: Vec<f64> =
+        (0..states).map(|j| portfolio.total(&counts, |s| s.streams().map(|l| l.rates[j]).sum())).collect();
     let beyond = |j: usize, x: f64| {
         portfolio.total(&counts, |s| s.streams().map(|l| l.rates[j] * l.laws[j].survival(x)).sum::<f64>())
     };

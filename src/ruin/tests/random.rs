@@ -66,6 +66,7 @@ pub fn random_model(
             volatility: vec![0.0; states],
             defaults: Some(defaults),
             other: rng.random_bool(0.3).then_some(other),
+            ..Segment::default()
         }
     });
     portfolio(chain(&prior, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>()), segments.collect())

@@ -1,0 +1,114 @@
+//! A portfolio's `measures`, `subsets`, `bankruptcy` and `lending`.
+
+use super::laws::{self, kind};
+use super::portfolio::level;
+use super::tree::{Node, Problem, Table};
+use crate::model::{Bankruptcy, Cost, Lending, MAX_MONEY, Measures, Omega, Penalty, Segment, Subset};
+
+const NAMES: [&str; 5] = ["allocation", "terminal", "joint", "lundberg", "large_deviation"];
+const RATES: std::ops::RangeInclusive<f64> = 1e-30..=1e30;
+
+const OMEGAS: [(&str, &[&str]); 4] = [
+    ("constant", &["kind", "rate", "penalty"]),
+    ("linear", &["kind", "slope", "penalty"]),
+    ("exponential", &["kind", "growth", "scale", "penalty"]),
+    ("steps", &["kind", "deficits", "rates", "penalty"]),
+];
+
+pub fn read(table: &Table<'_>, segments: &[Segment]) -> Result<Measures, Problem> {
+    let listed = table
+        .optional("measures", |node| node.set(|node| node.choice(&NAMES.map(|name| (name, name)))))?
+        .unwrap_or_default();
+    let [allocation, terminal, joint, lundberg, large_deviation] = NAMES.map(|name| listed.contains(&name));
+    let subsets = table
+        .optional("subsets", |node| node.named_list(|node| subset(node, segments), |subset| &subset.name))?;
+    Ok(Measures {
+        allocation,
+        terminal,
+        joint: joint || subsets.is_some(),
+        lundberg,
+        large_deviation,
+        subsets: subsets.unwrap_or_default(),
+    })
+}
+
+fn subset(node: &Node<'_>, segments: &[Segment]) -> Result<Subset, Problem> {
+    let table = node.table(&["name", "segments", "ruin", "limit"])?;
+    let names: Vec<(&str, usize)> = segments.iter().map(|segment| segment.name.as_str()).zip(0..).collect();
+    let member = |node: &Node<'_>| {
+        let name = node.name()?;
+        names.iter().find(|known| known.0 == name).map_or_else(|| node.choice(&names), |known| Ok(known.1))
+    };
+    let members = table.required("segments")?;
+    Ok(Subset {
+        name: table.required("name")?.name()?,
+        segments: Some(members.set(member)?)
+            .filter(|chosen| !chosen.is_empty())
+            .ok_or_else(|| members.problem("is empty, but needs at least one segment"))?,
+        all: table.required("ruin")?.choice(&[("any", false), ("all", true)])?,
+        limit: table.optional("limit", level)?,
+    })
+}
+
+pub fn bankruptcy(node: &Node<'_>) -> Result<Bankruptcy, Problem> {
+    let (kind, keys) = kind(node, &OMEGAS)?;
+    let table = node.table(keys)?;
+    let positive = |key: &str| table.required(key)?.within(RATES);
+    let rate = match kind {
+        "constant" => Omega::Steps(vec![(0.0, positive("rate")?)]),
+        "linear" => Omega::Linear { slope: positive("slope")? },
+        "exponential" => Omega::Exponential {
+            growth: table.required("growth")?.within(0.0..=1e30)?,
+            scale: table.optional("scale", |node| node.within(RATES))?.unwrap_or(1.0),
+        },
+        _ => {
+            let deficits = table.required("deficits")?.rising(
+                "value",
+                |node| node.within(0.0..=MAX_MONEY),
+                |deficit| *deficit,
+            )?;
+            let listed = table.required("rates")?;
+            let rates = listed.list(|node| node.within(0.0..=1e30))?;
+            if rates.len() != deficits.len()
+                || rates.len() > 50
+                || rates.last().is_none_or(|last| *last == 0.0)
+            {
+                return Err(listed.problem("must have one rate for each of up to 50 deficits, which holds from that deficit on, and the last must be positive"));
+            }
+            let below_first = (deficits[0] > 0.0).then_some((0.0, 0.0));
+            Omega::Steps(below_first.into_iter().chain(deficits.into_iter().zip(rates)).collect())
+        }
+    };
+    Ok(Bankruptcy { rate, penalty: table.optional("penalty", penalty)? })
+}
+
+fn penalty(node: &Node<'_>) -> Result<Penalty, Problem> {
+    let (kind, keys) = kind(
+        node,
+        &[
+            ("one", &["kind", "discount"][..]),
+            ("deficit", &["kind", "discount"]),
+            ("exponential", &["kind", "discount", "decay"]),
+        ],
+    )?;
+    let table = node.table(keys)?;
+    let cost = match kind {
+        "one" => Cost::Exponential(0.0),
+        "deficit" => Cost::Deficit,
+        _ => Cost::Exponential(table.required("decay")?.within(0.0..=1e30)?),
+    };
+    Ok(Penalty { discount: table.optional("discount", |node| node.within(0.0..=1e6))?.unwrap_or(0.0), cost })
+}
+
+pub fn lending(node: &Node<'_>) -> Result<Lending, Problem> {
+    let table = node.table(&["loan", "maturity", "interest", "time_to_default"])?;
+    let maturity = table.required("maturity")?;
+    Ok(Lending {
+        loan: table.required("loan")?.within(1.0 / MAX_MONEY..=MAX_MONEY)?,
+        maturity: Some(maturity.duration_years()?)
+            .filter(|years| (1e-6..=1e3).contains(years))
+            .ok_or_else(|| maturity.expected("a positive time, up to 1,000 years"))?,
+        interest: table.required("interest")?.within(0.0..=10.0)?,
+        time_to_default: laws::time(&table.required("time_to_default")?)?,
+    })
+}

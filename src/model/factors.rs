@@ -1,0 +1,104 @@
+//! The risk factors of continuous-time CreditRisk+ (Delsing et al., 2025), which multiply the segments' rates.
+
+use super::Cause;
+use crate::numeric::{first_passage, threshold};
+
+/// A factor that moves is followed on this grid of a standard Brownian motion.
+pub const WALK_STEP: f64 = 0.05;
+pub const WALK_REACH: usize = 800;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Dynamics {
+    /// Independent, of mean 1, and constant in time. Holds each factor's shape, which is also its rate.
+    Gamma(Vec<f64>),
+    /// One geometric Brownian motion of mean 1.
+    Gbm { volatility: f64 },
+    /// One Brownian motion that is part of every obligor's log asset value. The drift is in units of the volatility.
+    Structural { drift: f64 },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Factors {
+    pub names: Vec<String>,
+    pub dynamics: Dynamics,
+    /// `[segment][factor]`.
+    pub loadings: Vec<Vec<f64>>,
+    /// In the structural model, each segment's one-year default probability and its distance to default.
+    barriers: Vec<(f64, f64)>,
+}
+
+impl Factors {
+    /// `default_rates` matter only to the structural model, where they are one-year default probabilities.
+    pub fn new(
+        names: Vec<String>,
+        dynamics: Dynamics,
+        loadings: Vec<Vec<f64>>,
+        default_rates: &[f64],
+    ) -> Self {
+        let barriers = match dynamics {
+            Dynamics::Structural { drift } => {
+                let distance = |pd: f64| threshold(1.0, |far| first_passage(far, drift, 1.0, 1.0) <= pd);
+                default_rates.iter().map(|&pd| (pd, distance(pd).unwrap_or(f64::MAX))).collect()
+            }
+            _ => Vec::new(),
+        };
+        Self { names, dynamics, loadings, barriers }
+    }
+
+    pub fn only(&self, kept: &[usize]) -> Self {
+        Self {
+            loadings: kept.iter().map(|&segment| self.loadings[segment].clone()).collect(),
+            barriers: kept.iter().filter_map(|&segment| self.barriers.get(segment).copied()).collect(),
+            ..self.clone()
+        }
+    }
+
+    /// The structural factor is about asset values, so it has no bearing on other losses.
+    pub fn drives(&self, cause: Cause) -> bool {
+        cause == Cause::Default || !matches!(self.dynamics, Dynamics::Structural { .. })
+    }
+
+    pub fn idiosyncratic(&self, segment: usize) -> f64 {
+        let rest = 1.0 - self.loadings[segment].iter().sum::<f64>();
+        if rest < 1e-12 { 0.0 } else { rest }
+    }
+
+    /// What multiplies the segment's rates when gamma or geometric factors have these values.
+    pub fn multiplier(&self, segment: usize, values: &[f64]) -> f64 {
+        self.idiosyncratic(segment)
+            + self.loadings[segment].iter().zip(values).map(|(w, x)| w * x).sum::<f64>()
+    }
+
+    /// The factor's value when the Brownian motion behind it is at `position`.
+    pub fn value(&self, position: f64) -> f64 {
+        if let Dynamics::Gbm { volatility } = self.dynamics {
+            (volatility * position).min(30.0).exp()
+        } else {
+            position
+        }
+    }
+
+    /// In the structural model, the distance to default at this position, in yearly standard deviations.
+    pub fn distance(&self, segment: usize, position: f64) -> f64 {
+        let opening = self.barriers[segment].1;
+        (opening + self.loadings[segment][0] * position).max(0.02 * opening.min(1.0))
+    }
+
+    /// What multiplies the segment's rates at this position. For the structural factor the rate is the one that gives
+    /// the one-year default probability from there.
+    pub fn multiplier_at(&self, segment: usize, position: f64) -> f64 {
+        match self.dynamics {
+            Dynamics::Structural { .. } if self.barriers[segment].0 == 0.0 => 1.0,
+            Dynamics::Structural { drift } => {
+                let pd = first_passage(self.distance(segment, position), drift, 1.0, 1.0);
+                (-(-pd.min(1.0 - 1e-12)).ln_1p()).max(1e-300) / self.barriers[segment].0
+            }
+            _ => self.multiplier(segment, &[self.value(position)]),
+        }
+    }
+
+    /// The yearly drift of the position, which keeps a geometric factor's mean at 1.
+    pub fn position_drift(&self) -> f64 {
+        if let Dynamics::Gbm { volatility } = self.dynamics { -volatility / 2.0 } else { 0.0 }
+    }
+}

@@ -1,0 +1,111 @@
+//! Judges a portfolio's standings: evaluates rules on each in turn, and computes figures when asked.
+//!
+//! A portfolio has a prompt analyst and, if some of its figures can take seconds, a slow one. An analyst depends only
+//! on the standings that it is shown, so the slow one can work behind the events and still say just what `replay` does.
+
+use std::sync::Arc;
+
+use super::alerting::{Alarm, Alert};
+use super::assessment::{AsOf, Assessment, Headline};
+use super::ledger::Standing;
+use super::measures::{Allocation, Further};
+use super::rule::Rule;
+use crate::model::Portfolio;
+use crate::ruin::{Solver, is_slow};
+
+#[derive(Debug)]
+pub struct Analyst {
+    portfolio: Arc<Portfolio>,
+    solver: Solver,
+    alarms: Vec<Alarm>,
+}
+
+/// What the slow analyst makes of one standing.
+#[derive(Debug, Clone)]
+pub struct SlowFigures {
+    headline: Headline,
+    allocations: Vec<Allocation>,
+    further: Further,
+    as_of: Option<jiff::Timestamp>,
+    events: u64,
+}
+
+/// Each rule, its alert if it is firing, and whether its last evaluation failed.
+pub type Alarms = Vec<(Arc<Rule>, Option<Alert>, bool)>;
+
+/// The names of the figures that are left to the slow analyst.
+pub fn slow_figures(portfolio: &Portfolio) -> Vec<&'static str> {
+    ["ruin", "capital"].into_iter().filter(|_| is_slow(portfolio)).chain(Further::asked(portfolio)).collect()
+}
+
+impl Analyst {
+    /// Takes those of the rules that cover the portfolio and are as slow as it is.
+    pub fn new(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>], opening: &Standing, slow: bool) -> Self {
+        let own = rules
+            .iter()
+            .filter(|rule| rule.covers(&portfolio.name) && rule.measure.is_slow(portfolio) == slow);
+        let alarms = own.map(|rule| Alarm::new(rule.clone(), opening.clone())).collect();
+        Self { portfolio: portfolio.clone(), solver: Solver::new(portfolio.clone()), alarms }
+    }
+
+    pub fn has_rules(&self) -> bool {
+        !self.alarms.is_empty()
+    }
+
+    pub fn evaluate(&mut self, standing: &Standing) -> Vec<Alert> {
+        let Self { portfolio, solver, alarms } = self;
+        alarms.iter_mut().filter_map(|alarm| alarm.evaluate(portfolio, solver, standing)).collect()
+    }
+
+    pub fn alarms(&self) -> Alarms {
+        self.alarms.iter().map(|alarm| (alarm.rule.clone(), alarm.firing().cloned(), alarm.blind)).collect()
+    }
+
+    pub fn solves(&self) -> u64 {
+        self.solver.solves()
+    }
+
+    pub fn slow_figures(&mut self, standing: &Standing, events: u64) -> SlowFigures {
+        let Self { portfolio, solver, .. } = self;
+        let wanted = portfolio
+            .horizons
+            .iter()
+            .filter(|_| portfolio.measures.allocation)
+            .flat_map(|h| portfolio.levels.iter().map(move |l| (*h, *l)));
+        SlowFigures {
+            headline: if is_slow(portfolio) {
+                Headline::new(portfolio, solver, standing)
+            } else {
+                Headline::default()
+            },
+            allocations: wanted
+                .map(|(horizon, level)| Allocation::new(portfolio, solver, standing, horizon, level))
+                .collect(),
+            further: Further::new(portfolio, solver, standing),
+            as_of: standing.time,
+            events,
+        }
+    }
+
+    /// The prompt figures for this standing, with the latest slow ones.
+    pub fn assess(&mut self, standing: &Standing, events: u64, slow: Option<&SlowFigures>) -> Assessment {
+        let portfolio = &*self.portfolio;
+        let headline = match is_slow(portfolio) {
+            true => slow.map(|slow| slow.headline.clone()).unwrap_or_default(),
+            false => Headline::new(portfolio, &mut self.solver, standing),
+        };
+        let mut assessment = Assessment::new(portfolio, standing, events, headline);
+        if let Some(slow) = slow {
+            assessment.further = slow.further.clone();
+            assessment
+                .capital
+                .iter_mut()
+                .zip(&slow.allocations)
+                .for_each(|(capital, split)| capital.allocation = Some(split.clone()));
+        }
+        let figures = slow_figures(portfolio);
+        let (as_of, events) = (slow.and_then(|slow| slow.as_of), slow.map(|slow| slow.events));
+        assessment.slow = (!figures.is_empty()).then_some(AsOf { figures, as_of, events });
+        assessment
+    }
+}

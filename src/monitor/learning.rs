@@ -1,0 +1,42 @@
+//! Learns the probabilities of a resampled environment, one period at a time (Delsing, 2022, 2.3.2).
+
+use super::{evidence::Evidence, filter::Belief};
+use crate::model::{Learning, PerState};
+
+#[derive(Debug, Clone)]
+pub struct Learner {
+    method: Learning,
+    periods: f64,
+    /// What the filter draws from.
+    pub working: PerState<f64>,
+    /// What the forecast draws from. EM's steps are kept large so that it forgets its start, and this averages them.
+    pub estimate: PerState<f64>,
+}
+
+impl Learner {
+    /// The configured probabilities count as one period, so that no state is ever ruled out.
+    pub fn new(method: Learning, prior: &[f64]) -> Self {
+        Self { method, periods: 1.0, working: prior.into(), estimate: prior.into() }
+    }
+
+    /// Takes in a period's evidence, and the posterior after it.
+    pub fn learn(&mut self, evidence: &Evidence, posterior: &[f64]) {
+        self.periods += 1.0;
+        let towards = |values: &mut [f64], goal: &[f64], step: f64| {
+            values.iter_mut().zip(goal).for_each(|(v, g)| *v += step * (g - *v))
+        };
+        if self.method == Learning::Em {
+            towards(&mut self.working, posterior, self.periods.powf(-0.6));
+            return towards(&mut self.estimate, &self.working, 2.0 / (self.periods + 1.0));
+        }
+        let mut likelihood = Belief::new(&vec![1.0; posterior.len()]);
+        likelihood.weigh(evidence);
+        let likelihood = likelihood.probabilities();
+        let best = likelihood.iter().copied().fold(0.0, f64::max);
+        let winners = likelihood.iter().filter(|each| **each == best).count() as f64;
+        let counted: PerState<f64> =
+            likelihood.iter().map(|each| f64::from(*each == best) / winners).collect();
+        towards(&mut self.working, &counted, self.periods.recip());
+        self.estimate = self.working.clone();
+    }
+}

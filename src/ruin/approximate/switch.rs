@@ -1,0 +1,78 @@
+//! The single-switch approximation (Delsing, 2022, 4.4): the environment is taken to move at most once, and a book that
+//! switches at time η is taken for one with the two states' rates averaged over the horizon. It suits a slow environment.
+
+use nalgebra::DMatrix;
+
+use crate::model::{Approach, Counts, Environment, Losses, Portfolio, Segment};
+use crate::numeric::gauss;
+
+/// A book whose states are the scenarios, and whose segments come in pairs: before the switch, and after it.
+#[derive(Debug)]
+pub struct Scenarios {
+    pub portfolio: Portfolio,
+    /// Each scenario's first state, and its probability given that state and at most one switch.
+    chances: Vec<(usize, f64)>,
+}
+
+impl Scenarios {
+    pub fn new(portfolio: &Portfolio, years: f64) -> Self {
+        let (generator, size) = (portfolio.environment.generator(), portfolio.environment.len());
+        // The states before and after, and the share of the time before.
+        let (mut paths, mut chances) = (Vec::new(), Vec::new());
+        for j in 0..size {
+            let first = chances.len();
+            paths.push((j, j, 1.0));
+            chances.push((j, generator[(j, j)] * years));
+            for k in (0..size).filter(|&k| generator[(j, k)] > 0.0) {
+                for (share, weight) in gauss(0.0, 1.0) {
+                    let staying = years * (generator[(j, j)] * share + generator[(k, k)] * (1.0 - share));
+                    paths.push((j, k, share));
+                    chances.push((j, (weight * years * generator[(j, k)]).ln() + staying));
+                }
+            }
+            let total = crate::numeric::ln_sum(chances[first..].iter().map(|chance| chance.1));
+            chances[first..].iter_mut().for_each(|chance| chance.1 = (chance.1 - total).exp());
+        }
+        let half = |segment: &Segment, after: bool| {
+            let parts: Vec<(usize, f64)> = paths
+                .iter()
+                .map(|&(j, k, share)| if after { (k, 1.0 - share) } else { (j, share) })
+                .collect();
+            let spread = |values: &[f64], power: f64| {
+                parts.iter().map(|(state, share)| values[*state] * share.powf(power)).collect()
+            };
+            let losses = |losses: &Losses| Losses {
+                rates: spread(&losses.rates, 1.0),
+                laws: parts.iter().map(|part| losses.laws[part.0].clone()).collect(),
+            };
+            Segment {
+                income: spread(&segment.income, 1.0),
+                volatility: spread(&segment.volatility, 0.5),
+                defaults: segment.defaults.as_ref().map(losses),
+                other: segment.other.as_ref().map(losses),
+                ..segment.clone()
+            }
+        };
+        let paired = |all: &DMatrix<f64>| all.kronecker(&DMatrix::identity(2, 2));
+        let portfolio = Portfolio {
+            approach: Approach::Auto,
+            environment: Environment::scenarios(paths.len()),
+            segments: portfolio
+                .segments
+                .iter()
+                .flat_map(|segment| [half(segment, false), half(segment, true)])
+                .collect(),
+            correlation: portfolio.correlation.as_ref().map(paired),
+            ..portfolio.clone()
+        };
+        Self { portfolio, chances }
+    }
+
+    pub fn posterior(&self, posterior: &[f64]) -> Vec<f64> {
+        self.chances.iter().map(|(first, chance)| posterior[*first] * chance).collect()
+    }
+
+    pub fn counts(counts: &[u64]) -> Counts {
+        counts.iter().flat_map(|count| [*count; 2]).collect()
+    }
+}

@@ -1,0 +1,110 @@
+//! A bounded store of engines, each of which has solved one model and can be asked many questions about it.
+
+use std::collections::HashMap;
+use std::fmt::Debug;
+
+use super::{Estimate, Failure, Goal, Outlook, plan::Route};
+use crate::model::Counts;
+
+const MAX_ENGINES: usize = 1024;
+const MAX_BYTES: usize = 256 << 20;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Query<'a> {
+    pub outlook: Outlook<'a>,
+    /// The yearly income in each state at the true counts, which may differ a little from the solved ones.
+    pub income: &'a [f64],
+}
+
+/// A figure, and the finest ripple drawn into the curves behind it.
+#[derive(Debug, Clone, Copy)]
+pub struct Solved {
+    pub estimate: Estimate,
+    pub drawn_period: f64,
+}
+
+/// The solves made so far, and the memory now held.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Usage {
+    pub solves: u64,
+    pub bytes: usize,
+}
+
+pub trait Engine: Debug + Send {
+    fn figure(&mut self, goal: Goal, query: Query<'_>) -> Result<Solved, Failure>;
+    fn usage(&self) -> Usage;
+}
+
+/// All that an engine was built from, besides the portfolio.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub route: Route,
+    pub counts: Counts,
+    pub horizon: u64,
+    /// A hash of whatever else it depends on.
+    pub variant: u64,
+}
+
+type Built = Result<Box<dyn Engine>, Failure>;
+
+#[derive(Debug, Default)]
+pub struct Cache {
+    /// With the query at which each was last used.
+    engines: HashMap<Key, (Built, u64)>,
+    queries: u64,
+    pub usage: Usage,
+}
+
+impl From<Estimate> for Solved {
+    fn from(estimate: Estimate) -> Self {
+        Self { estimate, drawn_period: f64::INFINITY }
+    }
+}
+
+impl std::iter::Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(each: I) -> Self {
+        each.fold(Self::default(), |sum, one| Self {
+            solves: sum.solves + one.solves,
+            bytes: sum.bytes + one.bytes,
+        })
+    }
+}
+
+impl Cache {
+    pub fn figure(
+        &mut self,
+        key: Key,
+        build: impl FnOnce() -> Built,
+        goal: Goal,
+        query: Query<'_>,
+    ) -> Result<Solved, Failure> {
+        let mut before = None;
+        let (engine, last_used) = self.engines.entry(key).or_insert_with(|| {
+            before = Some(Usage::default());
+            (build(), 0)
+        });
+        *last_used = self.queries;
+        let engine = engine.as_mut().map_err(|failure| *failure)?;
+        let before = before.unwrap_or_else(|| engine.usage());
+        let figure = engine.figure(goal, query);
+        let after = engine.usage();
+        self.usage.solves += after.solves - before.solves;
+        self.usage.bytes = self.usage.bytes + after.bytes - before.bytes;
+        figure
+    }
+
+    /// Ends a query. Forgets the engines that were used longest ago, but none that this query needed.
+    pub fn trim(&mut self) {
+        while self.engines.len() > MAX_ENGINES || self.usage.bytes > MAX_BYTES {
+            let Some(oldest) =
+                self.engines.values().map(|entry| entry.1).min().filter(|used| *used < self.queries)
+            else {
+                break;
+            };
+            for (_, (engine, _)) in self.engines.extract_if(|_, entry| entry.1 == oldest) {
+                self.usage.bytes -= engine.map_or(0, |engine| engine.usage().bytes);
+            }
+        }
+        self.queries += 1;
+    }
+}

@@ -1,0 +1,89 @@
+//! A loss law cut into narrow cells, so that any law can be tilted and drawn from in constant time.
+//!
+//! Each cell keeps its probability and its mean, and is uniform inside. Cells hold at most 3% of the tail above them, so
+//! the survival function is off by about 1e-4 of its value at most, which is far below a simulation's own error.
+
+use rand::{Rng, RngExt};
+use rand_distr::weighted::WeightedAliasIndex;
+
+use crate::model::LossLaw;
+
+const NEGLIGIBLE: f64 = 1e-17;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Cell {
+    pub mass: f64,
+    pub mean: f64,
+    pub width: f64,
+    /// The probability of this cell and those above it.
+    pub at_least: f64,
+}
+
+/// Some of a law's cells, each with its probability multiplied by a weight.
+#[derive(Debug)]
+pub struct Table {
+    alias: Option<WeightedAliasIndex<f64>>,
+    /// The lower end, the width and the logarithm of the weight.
+    cells: Vec<[f64; 3]>,
+    /// The sum of the weighted probabilities.
+    pub total: f64,
+}
+
+pub fn cells(law: &LossLaw) -> Vec<Cell> {
+    let mut cells = Vec::new();
+    if let Some(atoms) = law.atoms() {
+        cells.extend(atoms.map(|(mean, mass)| Cell {
+            mass,
+            mean,
+            width: 0.0,
+            at_least: mass + law.survival(mean),
+        }));
+        return cells;
+    }
+    let typical = law.typical();
+    let (mut left, mut above) = (law.signed().map_or(0.0, |(mean, sd)| mean - 8.5 * sd), 1.0);
+    let end = law.ceiling().unwrap_or(1e30 * typical);
+    while left < end && above > NEGLIGIBLE {
+        let right = (left + left.abs().max(typical)).min(end);
+        let beyond = law.survival(right);
+        split(law, (left, above), (right, beyond), &mut cells);
+        (left, above) = (right, beyond);
+    }
+    cells.push(Cell { mass: above, mean: left, width: 0.0, at_least: above });
+    cells.retain(|cell| cell.mass > 0.0);
+    cells
+}
+
+/// Each end is an amount and the probability of more.
+fn split(law: &LossLaw, low: (f64, f64), high: (f64, f64), cells: &mut Vec<Cell>) {
+    let (width, centre) = (high.0 - low.0, (low.0 + high.0) / 2.0);
+    let middle = (centre, law.survival(centre));
+    let steep = low.1 > NEGLIGIBLE.max(1.03 * high.1) || 1.0 - high.1 > 1e-6f64.max(1.15 * (1.0 - low.1));
+    if steep && width > 1e-12 * high.0.abs().max(law.typical()) {
+        split(law, low, middle, cells);
+        return split(law, middle, high, cells);
+    }
+    let mass = low.1 - high.1;
+    // Simpson's rule for the area under the survival function.
+    let offset = width * ((mass + 4.0 * (middle.1 - high.1)) / (6.0 * mass)).clamp(0.0, 1.0);
+    cells.push(Cell { mass, mean: low.0 + offset, width: 2.0 * offset.min(width - offset), at_least: low.1 });
+}
+
+impl Table {
+    /// From cells and the logarithms of their weights.
+    pub fn new<'a>(weighted: impl Iterator<Item = (&'a Cell, f64)>) -> Self {
+        let (masses, cells): (Vec<f64>, Vec<[f64; 3]>) = weighted
+            .map(|(cell, ln)| (cell.mass * ln.exp(), [cell.mean - cell.width / 2.0, cell.width, ln]))
+            .unzip();
+        let total = masses.iter().sum();
+        let alias = WeightedAliasIndex::new(masses).ok();
+        Self { total: if alias.is_some() { total } else { 0.0 }, alias, cells }
+    }
+
+    /// An amount, and the logarithm of its weight.
+    #[inline]
+    pub fn draw(&self, rng: &mut impl Rng) -> (f64, f64) {
+        let [low, width, ln] = self.alias.as_ref().map_or([0.0; 3], |alias| self.cells[rng.sample(alias)]);
+        (low + width * rng.random::<f64>(), ln)
+    }
+}

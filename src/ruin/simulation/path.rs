@@ -1,0 +1,434 @@
+//! One path of the book, event by event, with the likelihood ratio that undoes the tilt.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::{Exp1, StandardNormal};
+use rand_xoshiro::Xoshiro256PlusPlus;
+use rayon::prelude::*;
+
+use super::factors::Drivers;
+use super::scene::{Scene, Slice, Start};
+use super::tilt::{Evidence, Knob, Tilt};
+use crate::model::{Cause, position};
+use crate::numeric::choose;
+
+pub const BATCH: usize = 256;
+
+/// Watches paths. One observer sees one batch.
+pub trait Observer: Send {
+    fn begin(&mut self);
+    /// `peak` is called only above this net loss.
+    fn alarm(&self) -> f64;
+    /// The net loss has just been at `height`. True ends the path.
+    fn peak(&mut self, path: &mut Path<'_>, height: f64) -> bool;
+    /// A segment with `count` obligors has had a loss.
+    fn loss(&mut self, _segment: usize, _count: u64) {}
+    fn end(&mut self, _path: &mut Path<'_>) {}
+}
+
+#[derive(Clone, Copy)]
+pub struct Run<'a> {
+    pub scene: &'a Scene,
+    pub start: &'a Start,
+    pub tilt: &'a Tilt,
+    pub seed: u64,
+    /// Whether to gather evidence for the knobs.
+    pub learning: bool,
+    /// Whether to follow each line's own highest net loss.
+    pub by_line: bool,
+}
+
+/// A segment's part in the path. The first three sums are as of `since`, and grow at the three rates.
+#[derive(Debug, Clone, Copy, Default)]
+struct Line {
+    count: u64,
+    since: f64,
+    /// Its net loss, and one obligor's income and expected events.
+    sums: [f64; 3],
+    rates: [f64; 3],
+    highest: f64,
+    /// Its net loss in the middle of the last stretch, and its share in a move of the total there.
+    middle: (f64, f64),
+    plain: bool,
+}
+
+pub struct Path<'a> {
+    run: Run<'a>,
+    rng: Xoshiro256PlusPlus,
+    drivers: Drivers,
+    slice: &'a Slice,
+    time: f64,
+    state: usize,
+    /// Where the environment started, counted from the tilt's first node.
+    pub node: usize,
+    /// Losses less income so far.
+    pub net: f64,
+    pub ln_weight: f64,
+    pub evidence: Evidence,
+    /// The total in the middle of the last stretch, if the last peak was in a stretch and not at a loss.
+    middle: Option<f64>,
+    lines: Vec<Line>,
+    /// For each stream: one obligor's true rate, and its tilted rates of ordinary and big losses.
+    units: Vec<[f64; 3]>,
+    /// The same for all its obligors, and their sums over the streams.
+    rates: Vec<[f64; 3]>,
+    totals: [f64; 3],
+    /// The tilted rates that a knob has scaled.
+    turned: [f64; 2],
+    drift: f64,
+    /// The true and the tilted rate of leaving the state.
+    leaving: [f64; 2],
+    plain: bool,
+    shocks: Vec<[f64; 3]>,
+    steps: u64,
+}
+
+impl Run<'_> {
+    /// Each batch has its own random numbers, so the result is the same on any number of threads. Also gives the work done.
+    pub fn batches<O: Observer>(
+        self,
+        batches: std::ops::Range<usize>,
+        observer: impl Fn() -> O + Sync,
+    ) -> (Vec<O>, f64) {
+        let batch = |index: usize| {
+            let (mut path, mut observer) = (Path::new(self, index as u64), observer());
+            (0..BATCH).for_each(|_| path.follow(&mut observer));
+            (observer, path.steps)
+        };
+        let (observers, steps): (Vec<O>, Vec<u64>) = batches.into_par_iter().map(batch).unzip();
+        (observers, steps.iter().sum::<u64>() as f64)
+    }
+}
+
+impl<'a> Path<'a> {
+    fn new(run: Run<'a>, batch: u64) -> Self {
+        let scene = run.scene;
+        let seed = [scene.portfolio.seed, run.seed, batch].map(u64::to_le_bytes).concat();
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(xxhash_rust::xxh3::xxh3_64(&seed));
+        Self {
+            drivers: Drivers::new(scene, &mut rng),
+            slice: &scene.slices[0],
+            evidence: Evidence::filled(scene, [0.0; 2]),
+            lines: vec![Line::default(); scene.counts.len()],
+            units: vec![[0.0; 3]; scene.streams.len()],
+            rates: vec![[0.0; 3]; scene.streams.len()],
+            shocks: vec![[0.0; 3]; scene.counts.len()],
+            run,
+            rng,
+            time: 0.0,
+            state: 0,
+            node: 0,
+            net: 0.0,
+            ln_weight: 0.0,
+            middle: None,
+            totals: [0.0; 3],
+            turned: [0.0; 2],
+            drift: 0.0,
+            leaving: [0.0; 2],
+            plain: false,
+            steps: 0,
+        }
+    }
+
+    /// A segment's net loss, and one obligor's income and expected events, so far.
+    #[inline]
+    pub fn sums(&self, segment: usize) -> [f64; 3] {
+        let line = &self.lines[segment];
+        std::array::from_fn(|i| line.sums[i] + line.rates[i] * (self.time - line.since))
+    }
+
+    pub fn highest(&self, segment: usize) -> f64 {
+        self.lines[segment].highest
+    }
+
+    /// A segment's net loss at the last peak or, if the total rose there smoothly, when it passed `level`.
+    pub fn share(&self, segment: usize, level: f64) -> f64 {
+        let (middle, share) = self.lines[segment].middle;
+        self.middle.map_or_else(|| self.sums(segment)[0], |total| middle + share * (level - total))
+    }
+
+    /// Draws the rest of the path with no tilt on these segments and, if `all`, none on the environment.
+    pub fn untilt(&mut self, segment: usize, all: bool) {
+        self.lines[segment].plain = true;
+        self.plain |= all;
+        self.refresh();
+    }
+
+    fn follow(&mut self, observer: &mut impl Observer) {
+        self.begin();
+        observer.begin();
+        let Run { scene, tilt, .. } = self.run;
+        // A factor can run away. Such a path has lost more than any reserve that is asked about.
+        let patience =
+            self.steps + if scene.years.is_finite() { 1e5 + 2e3 * scene.events.min(2e4) } else { 2e7 } as u64;
+        let lost = if scene.years.is_finite() { f64::MIN } else { -40.0 / tilt.slopes[0] };
+        'path: for slice in &scene.slices {
+            self.slice = slice;
+            self.refresh();
+            while self.time < slice.end {
+                self.steps += 1;
+                let pace = (self.totals[1] + self.totals[2]).max(0.0) + self.leaving[1];
+                let (next, until) = (
+                    self.time + self.rng.sample::<f64, _>(Exp1) / pace,
+                    slice.end.min(self.time + tilt.max_step),
+                );
+                if self.steps > patience && scene.years.is_finite() {
+                    (self.net, self.middle) = (self.net.max(0.0) * 1e6, None);
+                    observer.peak(self, self.net);
+                }
+                let over = self.steps > patience || self.net < lost || next.min(until).is_infinite();
+                if over
+                    || self.advance(next.min(until), observer)
+                    || (next < until && self.event(pace, observer))
+                {
+                    break 'path;
+                }
+            }
+        }
+        self.middle = None;
+        observer.end(self);
+    }
+
+    fn begin(&mut self) {
+        let Run { scene, start, tilt, learning, .. } = self.run;
+        if learning {
+            self.evidence.values.fill([0.0; 2]);
+        }
+        let (first, nodes) = &tilt.start;
+        self.node = choose(nodes.iter().map(|node| node.0), self.rng.random()).unwrap_or(0);
+        (self.time, self.net, self.plain, self.middle, self.ln_weight) =
+            (0.0, 0.0, false, None, nodes[self.node].1);
+        match start {
+            Start::States(chances) => {
+                self.state = self.node;
+                let seen = |(state, chance): (usize, &f64)| {
+                    self.evidence.note(Knob::Start { state }, f64::from(state == self.node), *chance)
+                };
+                chances.iter().enumerate().for_each(seen);
+            }
+            Start::Nodes(..) => {}
+            Start::Walk { mean, sd } => self.evidence.note(
+                Knob::Start { state: 0 },
+                ((first + self.node) as f64 - mean) / sd.max(1.0),
+                1.0,
+            ),
+        }
+        self.ln_weight += self.drivers.draw(
+            scene,
+            &tilt.knobs,
+            position(first + self.node),
+            &mut self.evidence,
+            &mut self.rng,
+        );
+        self.lines
+            .iter_mut()
+            .zip(&scene.counts)
+            .for_each(|(line, &count)| *line = Line { count, ..Line::default() });
+        self.steps += if scene.hidden.walk.is_some() { 100 * scene.counts.len() as u64 } else { 4 };
+    }
+
+    /// Works out every rate afresh, for a new slice or state.
+    fn refresh(&mut self) {
+        let (Run { scene, tilt, .. }, Slice { bucket, step, hazard, .. }) = (self.run, self.slice);
+        for (stream, &(g, cause)) in scene.streams.iter().enumerate() {
+            let driven = scene.portfolio.factors.as_ref().is_some_and(|factors| factors.drives(cause));
+            let rate =
+                scene.portfolio.segments[g].losses(cause).map_or(0.0, |losses| losses.rates[self.state])
+                    * if cause == Cause::Default { hazard[g] } else { 1.0 }
+                    * if driven { self.drivers.multiplier(*step, g) } else { 1.0 };
+            self.units[stream] = match self.tables(stream) {
+                Some(tables) => {
+                    let [ordinary, big] = [0, 1].map(|big| {
+                        rate * tables[big].total * tilt.knobs[Knob::Losses { big, bucket: *bucket }]
+                    });
+                    [rate, ordinary, big]
+                }
+                None => [rate, rate, 0.0],
+            };
+        }
+        (self.totals, self.turned, self.drift) = ([0.0; 3], [0.0; 2], 0.0);
+        self.rates.fill([0.0; 3]);
+        for g in 0..self.lines.len() {
+            self.settle(g);
+            self.lines[g].rates[0] = 0.0;
+            self.recount(g);
+        }
+        self.steps += self.lines.len() as u64;
+        self.leaving =
+            [-scene.portfolio.environment.generator()[(self.state, self.state)], self.moves().sum()];
+    }
+
+    fn tables(&self, stream: usize) -> Option<&'a [super::cells::Table; 2]> {
+        let Run { scene, tilt, .. } = self.run;
+        let tilted = tilt.table_of[stream].as_ref().filter(|_| !self.lines[scene.streams[stream].0].plain);
+        tilted.map(|tables| &tilt.tables[tables[self.state]])
+    }
+
+    /// The tilted rate of a move to each state.
+    fn moves(&self) -> impl Iterator<Item = f64> + use<'a> {
+        let (Run { scene, tilt, .. }, from, bucket, plain) =
+            (self.run, self.state, self.slice.bucket, self.plain);
+        let generator = scene.portfolio.environment.generator();
+        (0..generator.nrows()).map(move |to| {
+            generator[(from, to)].max(0.0)
+                * if plain { 1.0 } else { tilt.knobs[Knob::Switch { from, to, bucket }] }
+        })
+    }
+
+    #[inline]
+    fn settle(&mut self, segment: usize) {
+        (self.lines[segment].sums, self.lines[segment].since) = (self.sums(segment), self.time);
+    }
+
+    /// Brings a settled segment's rates into line with its count.
+    #[inline]
+    fn recount(&mut self, g: usize) {
+        let scene = self.run.scene;
+        let (segment, count, mut due) = (&scene.portfolio.segments[g], self.lines[g].count, 0.0);
+        for stream in scene.streams_of[g].clone() {
+            let exposed = segment.exposed(scene.streams[stream].1, count);
+            let rates = self.units[stream].map(|unit| unit * exposed);
+            let old = std::mem::replace(&mut self.rates[stream], rates);
+            (0..3).for_each(|i| self.totals[i] += rates[i] - old[i]);
+            if self.run.learning && self.tables(stream).is_some() {
+                (0..2).for_each(|big| self.turned[big] += rates[big + 1] - old[big + 1]);
+            }
+            due += self.units[stream][0];
+        }
+        let income = self.slice.income[g][self.state];
+        let rates = [-segment.earning(count) * income, income, due];
+        self.drift += rates[0] - self.lines[g].rates[0];
+        self.lines[g].rates = rates;
+    }
+
+    /// Quiet time. True if the observer ends the path.
+    #[inline]
+    fn advance(&mut self, until: f64, observer: &mut impl Observer) -> bool {
+        let (years, before) = (until - self.time, self.net);
+        self.time = until;
+        self.net += self.drift * years;
+        self.ln_weight +=
+            (self.totals[1] + self.totals[2] - self.totals[0] + self.leaving[1] - self.leaving[0]) * years;
+        if self.run.learning {
+            self.note_exposure(years);
+        }
+        let Run { scene, by_line, .. } = self.run;
+        (scene.brownian || by_line || self.drift > 0.0) && self.wander(years, before, observer)
+    }
+
+    fn note_exposure(&mut self, years: f64) {
+        let (Run { scene, tilt, .. }, bucket, from) = (self.run, self.slice.bucket, self.state);
+        for big in 0..2 {
+            let knob = Knob::Losses { big, bucket };
+            self.evidence.note(knob, 0.0, years * self.turned[big].max(0.0) / tilt.knobs[knob]);
+        }
+        for (to, rate) in
+            scene.portfolio.environment.generator().row(from).iter().enumerate().filter(|_| !self.plain)
+        {
+            self.evidence.note(Knob::Switch { from, to, bucket }, 0.0, years * rate.max(0.0));
+        }
+    }
+
+    /// Adds the Brownian terms over a quiet time, and reports the highest point in it, which is drawn from the bridge.
+    fn wander(&mut self, years: f64, before: f64, observer: &mut impl Observer) -> bool {
+        let Run { scene, tilt, by_line, .. } = self.run;
+        let size = self.lines.len();
+        let spread = |g: usize, line: &Line| {
+            (line.count as f64).sqrt() * scene.portfolio.segments[g].volatility[self.state]
+        };
+        let (knob, mut variance) = (Knob::Brownian { bucket: self.slice.bucket }, 0.0);
+        let linked = |g: usize| if scene.root.is_some() { 0..size } else { g..g + 1 };
+        let root = |g: usize, k: usize| scene.root.as_ref().map_or(1.0, |root| root[(g, k)]);
+        // For each independent source: its weight in the total, its twist, and its move.
+        for k in (0..size).filter(|_| scene.brownian) {
+            let (mut weight, mut twist) = (0.0, 0.0);
+            for g in linked(k) {
+                let part = root(g, k) * spread(g, &self.lines[g]);
+                (weight, twist) =
+                    (weight + part, twist + part * if self.lines[g].plain { 0.0 } else { tilt.slopes[g] });
+            }
+            let pushed = twist * tilt.knobs[knob];
+            let moved = pushed * years + years.sqrt() * self.rng.sample::<f64, _>(StandardNormal);
+            self.ln_weight += pushed * (pushed * years / 2.0 - moved);
+            self.evidence.note(knob, twist * moved, twist * twist * years);
+            (self.shocks[k], variance) = ([weight, twist, moved], variance + weight * weight);
+        }
+        let mut bridge = |from: f64, to: f64, variance: f64| {
+            let excess =
+                if variance > 0.0 { 2.0 * variance * years * self.rng.sample::<f64, _>(Exp1) } else { 0.0 };
+            (from + to + ((to - from).powi(2) + excess).sqrt()) / 2.0
+        };
+        for g in 0..size {
+            let sd = spread(g, &self.lines[g]);
+            let sum = |of: usize| sd * linked(g).map(|k| root(g, k) * self.shocks[k][of]).sum::<f64>();
+            let (line, shock) = (&mut self.lines[g], sum(2));
+            line.sums[0] += shock;
+            self.net += shock;
+            let end = line.sums[0] + line.rates[0] * (self.time - line.since);
+            let start = end - shock - line.rates[0] * years;
+            line.middle = (
+                (start + end) / 2.0,
+                if variance > 0.0 { sum(0) / variance } else { line.rates[0] / self.drift },
+            );
+            if by_line {
+                line.highest = line.highest.max(bridge(start, end, sd * sd));
+            }
+        }
+        self.steps += size as u64;
+        let height = bridge(before, self.net, variance);
+        self.middle = Some((before + self.net) / 2.0);
+        (variance > 0.0 || self.drift > 0.0 || by_line)
+            && height > observer.alarm()
+            && observer.peak(self, height)
+    }
+
+    /// A loss or a move of the environment. True if the observer ends the path.
+    #[inline]
+    fn event(&mut self, pace: f64, observer: &mut impl Observer) -> bool {
+        let (Run { scene, tilt, learning, .. }, bucket) = (self.run, self.slice.bucket);
+        let mut point = pace * self.rng.random::<f64>();
+        if point < self.leaving[1] {
+            let Some(to) = choose(self.moves(), point) else { return false };
+            if !self.plain {
+                let knob = Knob::Switch { from: self.state, to, bucket };
+                self.ln_weight -= tilt.knobs[knob].ln();
+                self.evidence.note(knob, 1.0, 0.0);
+            }
+            self.state = to;
+            self.refresh();
+            return false;
+        }
+        point -= self.leaving[1];
+        let big = usize::from(point >= self.totals[1]);
+        point -= big as f64 * self.totals[1];
+        let Some(stream) = choose(self.rates.iter().map(|rates| rates[big + 1]), point) else { return false };
+        let (g, cause) = scene.streams[stream];
+        let amount = match self.tables(stream) {
+            Some(tables) => {
+                let (amount, ln) = tables[big].draw(&mut self.rng);
+                self.ln_weight -= ln + tilt.ln_losses[bucket][big];
+                if learning {
+                    self.evidence.note(Knob::Losses { big, bucket }, 1.0, 0.0);
+                }
+                amount
+            }
+            None => scene.laws[scene.law_of[stream][self.state]].1.draw(&mut self.rng).0,
+        };
+        observer.loss(g, self.lines[g].count);
+        self.net += amount;
+        self.lines[g].sums[0] += amount;
+        if scene.runs_off && cause == Cause::Default {
+            self.settle(g);
+            self.lines[g].count -= 1;
+            self.recount(g);
+            // Sums that are kept by differences must not leave a rate behind when the last obligor goes.
+            if self.lines[g].count == 0 {
+                self.refresh();
+            }
+        }
+        if self.run.by_line {
+            self.lines[g].highest = self.lines[g].highest.max(self.sums(g)[0]);
+        }
+        self.middle = None;
+        self.net > observer.alarm() && observer.peak(self, self.net)
+    }
+}
