@@ -137,3 +137,26 @@ fn simulated_histories_repeat_by_seed_and_follow_the_model() {
     assert!((yearly(&[]) - (20.0 + 35.0 * 3.0 / 13.0)).abs() < 1.7);
     assert!((yearly(&["--state", "stress"]) - 55.0).abs() < 0.7);
 }
+
+#[test]
+fn compare_shows_each_method_or_why_it_does_not_apply() {
+    let config = "tests/reference/core-classical.toml";
+    let records = ruinwatch(&["assess", "--compare", "--config", config, "--format", "json"], b"")
+        .ok()
+        .records("comparison");
+    let of = |method: &str| records.iter().find(|record| record["method"] == method).unwrap();
+    let chance = |method: &str| of(method)["ruin"][0]["probability"].as_f64().unwrap();
+    assert!(
+        (chance("simulation") - chance("auto")).abs()
+            <= 2.0 * of("simulation")["ruin"][0]["error"].as_f64().unwrap()
+    );
+    for method in ["diffusion", "arfwedson"] {
+        let ruin = &of(method)["ruin"][0];
+        assert!(
+            ruin["approximate"] == true && ruin["error"].is_null() && of(method)["seconds"].is_f64(),
+            "{ruin}"
+        );
+    }
+    assert!(of("single_switch")["reason"].as_str().unwrap().contains("finite horizons"));
+    assert!(of("lundberg")["lundberg"]["upper"].is_f64());
+}

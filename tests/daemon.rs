@@ -144,3 +144,64 @@ fn it_waits_for_a_broker_that_is_down_and_still_stops_on_time() {
     daemon.terminate();
     assert!(started.elapsed() < Duration::from_secs(25));
 }
+
+#[test]
+fn slow_figures_hold_up_no_event_or_prompt_alert_and_end_as_replay_does() {
+    let model = std::fs::read_to_string(project_file("config/lines.toml")).unwrap();
+    let prompt = "[[alerts]]\nname = \"Low\"\nmeasure = \"reserve\"\nbelow = 30\n";
+    // With a moving environment, the least reserves are found by simulation, which takes seconds.
+    let moving = model
+        .replace("\"static\"", "\"markov\", generator = [[-1, 1], [2, -2]]")
+        .replace(", limit = 0.0001", "");
+    let Setup { brokers, config, .. } = &setup("assessment_interval = \"10ms\"", &(moving + prompt));
+    let event = br#"{"id":"1","time":"2020-01-02","portfolio":"group","type":"loss","segment":"property","amount":35}"#;
+    produce(brokers, "ruinwatch.events", [Some(&event[..])]);
+    let mut daemon = Daemon::run(config);
+    let early = daemon.wait_for("the event", |daemon| {
+        let (status, body) = daemon.get("/api/v1/portfolios/group");
+        json_lines(&body).pop().filter(|assessment| status == 200 && assessment["events"] == 1)
+    });
+    assert!(
+        early["ruin"][0]["probability"].is_f64()
+            && early["slow"]["events"].is_null()
+            && early["joint"].is_null(),
+        "{early}"
+    );
+    assert!(daemon.json("/api/v1/alerts").as_array().unwrap().iter().any(|alert| alert["name"] == "Low"));
+
+    let replayed = ruinwatch(&["replay", "--config", config, "--format", "json", "-"], event).ok();
+    let expected = &replayed.records("assessment")[0];
+    assert_eq!(expected["slow"]["as_of"], "2020-01-02T00:00:00Z");
+    daemon.wait_for_assessment(expected);
+    let metrics = daemon.metrics();
+    for (series, value) in [
+        (
+            r#"joint_ruin_probability{horizon="1",lines="any",portfolio="group"}"#,
+            &expected["joint"][0]["any"],
+        ),
+        (
+            r#"least_reserve{horizon="1",portfolio="group",segment="motor"}"#,
+            &expected["joint"][0]["least_reserves"]["motor"],
+        ),
+        (
+            r#"bankruptcy_probability{horizon="1",portfolio="group"}"#,
+            &expected["bankruptcy"][0]["probability"],
+        ),
+        (
+            r#"adjustment_coefficient{model="lundberg",portfolio="group"}"#,
+            &expected["lundberg"]["coefficient"],
+        ),
+        (
+            r#"allocated_capital{by="gradient",horizon="1",level="0.005",portfolio="group",segment="motor"}"#,
+            &expected["capital"][0]["allocation"]["gradient"]["motor"],
+        ),
+        (r#"slow_events_behind{portfolio="group"}"#, &json!(0)),
+    ] {
+        assert_eq!(metrics[series], value.as_f64().unwrap(), "{series}");
+    }
+    daemon.terminate();
+    assert_eq!(
+        (read(brokers, "ruinwatch.alerts"), replayed.records("alert").len()),
+        (replayed.records("alert"), 2)
+    );
+}

@@ -144,6 +144,36 @@ fn a_restart_rebuilds_the_state_and_a_clean_one_repeats_nothing() {
 }
 
 #[test]
+fn an_alert_of_a_slow_rule_survives_a_kill_while_it_is_still_to_be_evaluated() {
+    let site = Site::new();
+    let model = std::fs::read_to_string(project_file("config/runoff.toml")).unwrap();
+    let config = &site.config("", &model.replace("[1, inf]", "[1]\nmethod = \"simulation\""));
+    // Each count needs its own simulation, so the rule falls seconds behind.
+    let default = |i: usize| {
+        format!(
+            "{{\"id\":\"{i}\",\"time\":\"2020-01-02\",\"portfolio\":\"legacy\",\"type\":\"default\",\"segment\":\"loans\",\"amount\":1}}\n"
+        )
+    };
+    let events = (0..12).map(default).collect::<String>()
+        + r#"{"id":"x","time":"2020-01-03","portfolio":"legacy","type":"capital","amount":-8e5}"#;
+    ruinwatch(&["send", "--config", config, "-"], events.as_bytes()).ok();
+    let mut first = Daemon::run(config);
+    first.wait_for("a backlog", |daemon| (daemon.metrics()["slow_backlog"] > 3.0).then_some(()));
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    assert!(first.metrics()["slow_backlog"] > 0.0);
+    first.signal(Signal::SIGKILL);
+    let (mut second, replayed) = (Daemon::run(config), replay(config, &events));
+    second.wait_for("the slow rule", |daemon| {
+        (daemon.get("/readyz").0 == 200
+            && daemon.metrics()["slow_backlog"] == 0.0
+            && distinct(site.read("alerts")) == distinct(replayed.records("alert")))
+        .then_some(())
+    });
+    second.terminate();
+    assert_eq!(replayed.records("alert").last().unwrap()["status"], "firing");
+}
+
+#[test]
 fn a_new_rule_that_old_events_have_tripped_is_announced_once() {
     let site = Site::new();
     let rule = "[[alerts]]\nname = \"New\"\nmeasure = \"reserve\"\nbelow = 1e9\n";

@@ -32,11 +32,12 @@ fn check_figure(case: &str, assessment: &Value, check: &Value) {
     let (miss, tolerance) =
         ((got.as_f64().unwrap() - want).abs(), (number("rel") * want.abs()).max(number("abs")));
     assert!(miss <= tolerance, "{case}: {got} against {check}");
-    if ["ruin", "capital"].contains(&path[0].as_str().unwrap()) {
+    if ["probability", "required"].contains(&path[path.len() - 1].as_str().unwrap()) {
         let error = holder["error"].as_f64().unwrap();
-        // `known` is how well the reference value itself is known.
+        // `known` is how well the reference value itself is known. A simulated error is two standard deviations.
+        let covered = if holder["method"] == "simulation" { 2.0 * error } else { error };
         assert!(
-            error <= tolerance && miss <= error + number("known") * want,
+            error <= tolerance && miss <= covered + number("known") * want,
             "{case}: {holder} against {check}"
         );
     }
@@ -78,6 +79,6 @@ fn every_reference_case_holds() {
         std::fs::read_dir(project_file("tests/reference")).unwrap().map(|entry| entry.unwrap().path());
     let configs: Vec<_> =
         files.filter(|path| path.extension().is_some_and(|extension| extension == "toml")).collect();
-    assert!(configs.len() >= 13);
+    assert!(configs.len() >= 31);
     configs.iter().for_each(|config| check_case(config));
 }

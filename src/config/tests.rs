@@ -101,13 +101,56 @@ fn an_error_names_the_file_the_key_and_what_is_allowed() {
         ("5e6", "nan", "portfolios[0].reserve", "a number from"),
         ("5e6", "\"5,000\"", "portfolios[0].reserve", "a number from"),
         ("5e6", "5e6\nlevels = [0.999]", "levels[0]", "write 0.001"),
-        ("5e6", "5e6\nbook = \"runoff\"", "portfolios[0].book", "not supported"),
+        ("5e6", "5e6\nclock = \"wall\"", "portfolios[0].clock", "not supported"),
+        ("5e6", "5e6\nmeasures = [\"lundberg\"]", "portfolios[0].measures", "needs light tails"),
+        ("5e6", "5e6\nmeasures = [\"joint\"]", "portfolios[0].measures", "its own reserve"),
+        ("5e6", "5e6\nmeasures = [\"alocation\"]", "measures[0]", "the nearest is \"allocation\""),
+        ("5e6", "5e6\nmethod = \"arfwedson\"", "portfolios[0].method", "needs light tails"),
+        ("5e6", "5e6\nmethod = \"simulation\"", "portfolios[0].horizons", "give a finite horizon"),
+        (
+            "5e6",
+            "5e6\nmethod = \"diffusion\"\nbook = \"runoff\"",
+            "portfolios[0].method",
+            "needs a replenished book",
+        ),
+        (
+            "5e6",
+            "5e6\nbook = \"runoff\"\nbankruptcy = { kind = \"constant\", rate = 1 }",
+            "bankruptcy",
+            "needs a replenished book",
+        ),
+        (
+            "5e6",
+            "5e6\nbankruptcy = { kind = \"steps\", deficits = [2, 1], rates = [1, 2] }",
+            "bankruptcy.deficits",
+            "out of order",
+        ),
+        ("5e6", "5e6\ncorrelation = [[1, 0.5], [0.5, 1]]", "correlation", "1 rows of 1"),
+        (
+            "5e6",
+            "5e6\nsubsets = [{ name = \"x\", segments = [\"b\"], ruin = \"all\" }]",
+            "subsets[0].segments[0]",
+            "the nearest is \"bb\"",
+        ),
+        ("prior =", "forgetting = 0.9\nprior =", "environment.forgetting", "needs observe"),
+        (
+            "obligors = 500",
+            "loadings = { x = 0.3 }",
+            "segments[0].loadings",
+            "needs an environment with factors",
+        ),
+        (
+            "obligors = 500",
+            "time_to_default = { kind = \"exponential\", mean = 9 }",
+            "portfolios[0].book",
+            "must be runoff",
+        ),
+        ("ruin_probability", "bankruptcy_probability", "alerts[0].measure", "needs a bankruptcy rate"),
         ("\"6mo\"", "\"6m\"", "horizons[1]", "\"6mo\""),
         ("\"6mo\"", "\"12mo\"", "horizons", "repeats"),
         ("2020-01-01", "\"01/02/2020\"", "portfolios[0].start", "2024-03-01"),
         ("sd = 3e4", "stdev = 3e4", "loss.stdev", "allowed: kind, mean, sd"),
         ("lognormal", "lognorm", "loss.kind", "the nearest is \"lognormal\""),
-        ("lognormal", "normal", "loss.kind", "not supported"),
         (law, r#"{ kind = "beta", exposure = 9, mean = 0.5, sd = 0.5 }"#, "loss.sd", "below 0.5"),
         (law, r#"{ kind = "empirical", amounts = [1, 2], weights = [1] }"#, "loss.weights", "needs 2"),
         (
@@ -175,4 +218,32 @@ fn variables_override_the_file() {
         let error = with(&[(variable, "1")]).unwrap_err().to_string();
         assert!(error.contains(variable) && error.contains(help), "{error}");
     }
+}
+
+#[test]
+fn loadings_must_name_factors_and_leave_a_remainder() {
+    for (environment, loadings, help) in [
+        ("gamma, factors: {us: 0.5, eu: 0.5}", ", loadings: {us: 0.6, eu: 0.6}", "sum to 1.2"),
+        ("gamma, factors: {us: 0.5}", ", loadings: {usa: 0.6}", "the nearest is \"us\""),
+        ("gamma, factors: {us: 0.5}", "", "have no loadings"),
+        ("gbm, factors: {us: 0.5, eu: 0.5}", ", loadings: {us: 1}", "just one"),
+        ("structural, drift: 0, volatility: 0.3", ", loadings: {us: 0.3, eu: 0.3}", "not a factor"),
+    ] {
+        let segment = format!("{{name: a, default_rate: 0.1, loss: {{kind: fixed, amount: 1}}{loadings}}}");
+        let text = format!(
+            "portfolios: [{{name: p, reserve: 1, environment: {{kind: {environment}}}, segments: [{segment}]}}]"
+        );
+        let error = Config::parse("a.yaml", &text, &[]).unwrap_err().to_string();
+        assert!(error.contains(help), "{error}");
+    }
+}
+
+#[test]
+fn an_income_of_the_expected_loss_is_the_long_run_average_in_every_state() {
+    let config = Config::parse("a.toml", &GOOD.replace("1200.0", "\"expected_loss\""), &[]).unwrap();
+    let income = &config.portfolios[0].segments[0].income;
+    assert!(
+        income[0] == income[1] && (income[0] - (0.8 * 0.01 + 0.2 * 0.05) * 4e4).abs() < 1e-9,
+        "{income:?}"
+    );
 }

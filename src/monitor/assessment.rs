@@ -88,14 +88,15 @@ impl Headline {
         let Self(mut ruin, mut capital) = Self::default();
         for &horizon in &portfolio.horizons {
             let outlook = standing.outlook(horizon);
-            let mut given = |posterior: &[f64]| {
-                Probability::new(solver.ruin(Outlook { posterior, ..outlook }, standing.reserve))
+            let mut given = |posterior: &[f64], coarse: bool| {
+                Probability::new(solver.ruin(Outlook { posterior, coarse, ..outlook }, standing.reserve))
             };
             let certain =
                 |state: usize| (0..states.len()).map(|j| f64::from(j == state)).collect::<PerState<f64>>();
             let by_state = states.iter().enumerate().filter(|_| states.len() > 1);
-            let by_state = by_state.map(|(state, name)| (name.clone(), given(&certain(state)))).collect();
-            ruin.push(Ruin { horizon, overall: given(outlook.posterior), by_state });
+            let by_state =
+                by_state.map(|(state, name)| (name.clone(), given(&certain(state), true))).collect();
+            ruin.push(Ruin { horizon, overall: given(outlook.posterior, false), by_state });
             for &level in &portfolio.levels {
                 let (required, quality) = judge(solver.capital(outlook, level));
                 capital.push(Capital { horizon, level, required, quality, allocation: None });

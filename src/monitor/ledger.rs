@@ -45,6 +45,7 @@ impl Standing {
             posterior: &self.posterior,
             hidden: &self.hidden,
             time: self.time,
+            coarse: false,
             horizon,
         }
     }

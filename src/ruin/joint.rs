@@ -147,10 +147,14 @@ impl Model<'_> {
 
     /// A limit on the ruin of all of some lines is not convex, so the search starts from several points.
     fn least(&mut self, limits: &[(&Subset, f64)], size: usize, unit: f64) -> Result<Vec<f64>, Failure> {
-        let convex = limits.iter().all(|(subset, _)| !subset.all || subset.segments.len() == 1);
-        let favoured = (0..size).filter(|_| !convex && matches!(self, Self::Product { .. })).map(Some);
+        let bent = |g: &usize| {
+            limits
+                .iter()
+                .any(|(subset, _)| subset.all && subset.segments.len() > 1 && subset.segments.contains(g))
+        };
+        let favoured = (0..size).filter(bent).map(Some);
         let mut best: Result<Vec<f64>, Failure> = Err(Failure::Unbounded);
-        for favoured in [None].into_iter().chain(favoured).collect::<Vec<_>>() {
+        for favoured in [None].into_iter().chain(favoured) {
             let mut levels = vec![1.0f64; size];
             for (subset, limit) in limits {
                 let count = subset.segments.len() as f64;
@@ -179,7 +183,17 @@ impl Model<'_> {
                 best = found;
             }
         }
-        best
+        let reserves = best?;
+        let Self::Simulated(lines) = self else { return Ok(reserves) };
+        let samples = draw(lines, limits, &reserves, (0.93, 1.1), 0.009);
+        let found =
+            enough(limits, &reserves, &mut |at, reserves| Ok(samples[at].probability(reserves, 0.0).value))?;
+        let trusted = found.iter().zip(&reserves).all(|(new, old)| (0.93 * old..=1.1 * old).contains(new));
+        if trusted {
+            Ok(found)
+        } else {
+            Err(Failure::Unsolved("the search for the least reserves did not settle"))
+        }
     }
 
     fn improve(
@@ -196,14 +210,8 @@ impl Model<'_> {
             };
             return enough(limits, &minimise(limits, &reserves, &bounds, scale, &mut chance), &mut chance);
         };
-        let mut draw = |reserves: &[f64], range: (f64, f64), aim: f64| -> Vec<Sample> {
-            limits
-                .iter()
-                .map(|(subset, _)| lines.sample(&subset.segments, subset.all, reserves, range, aim))
-                .collect()
-        };
         for _ in 0..16 {
-            let samples = draw(&reserves, TRUSTED, 0.04);
+            let samples = draw(lines, limits, &reserves, TRUSTED, 0.05);
             let bounds: Vec<(f64, f64)> = reserves
                 .iter()
                 .map(|reserve| (TRUSTED.0 * reserve, TRUSTED.1 * reserve + 1e-9 * unit))
@@ -219,16 +227,21 @@ impl Model<'_> {
                 break;
             }
         }
-        let samples = draw(&reserves, (0.93, 1.1), 0.009);
-        let found =
-            enough(limits, &reserves, &mut |at, reserves| Ok(samples[at].probability(reserves, 0.0).value))?;
-        let trusted = found.iter().zip(&reserves).all(|(new, old)| (0.93 * old..=1.1 * old).contains(new));
-        if trusted {
-            Ok(found)
-        } else {
-            Err(Failure::Unsolved("the search for the least reserves did not settle"))
-        }
+        Ok(reserves)
     }
+}
+
+fn draw(
+    lines: &mut Lines,
+    limits: &[(&Subset, f64)],
+    reserves: &[f64],
+    range: (f64, f64),
+    aim: f64,
+) -> Vec<Sample> {
+    limits
+        .iter()
+        .map(|(subset, _)| lines.sample(&subset.segments, subset.all, reserves, range, aim))
+        .collect()
 }
 
 type Chance<'a> = dyn FnMut(usize, &[f64]) -> Result<f64, Failure> + 'a;

@@ -70,6 +70,8 @@ pub struct Outlook<'a> {
     pub hidden: &'a Hidden,
     pub time: Option<Timestamp>,
     pub horizon: Horizon,
+    /// For a side figure, on which a simulation should spend a tenth of the paths.
+    pub coarse: bool,
 }
 
 /// A figure that rests on several methods is labelled with the last in this order.

@@ -223,18 +223,21 @@ impl Solver {
             .iter()
             .all(|s| s.income.iter().chain(&s.volatility).all(|flow| *flow == 0.0) && s.schedule.is_empty());
         let span = idle.then(|| ripple::span(&self.catalogue.process(model, counts))).flatten();
-        let mut solve =
-            |goal: Goal| self.solve(model, query, goal, route, counts).map(|solved| solved.estimate);
-        let Some(span) = span else { return solve(goal) };
+        let mut by = |goal: Goal, route: Route| {
+            self.solve(model, query, goal, route, counts).map(|solved| solved.estimate)
+        };
+        let Some(span) = span else { return by(goal, route) };
         let middle =
             |reserve: f64| Goal::Ruin { reserve: ((reserve / span * (1.0 + 1e-12)).floor() + 0.5) * span };
         match goal {
-            Goal::Ruin { reserve } => solve(middle(reserve)),
+            Goal::Ruin { reserve } => by(middle(reserve), route),
             Goal::Capital { level } => {
-                let guess = solve(goal)?.value;
-                quantile(level, Hint { guess, step: span, floor: 0.0 }, |reserve| solve(middle(reserve)))
+                // The recursion would spend all its work on placing a jump. The replenished book has its steps exactly.
+                let guess = by(goal, if route == Route::Runoff { Route::Chain } else { route })
+                    .map_or(span, |capital| capital.value);
+                quantile(level, Hint { guess, step: span, floor: 0.0 }, |reserve| by(middle(reserve), route))
             }
-            _ => solve(goal),
+            _ => by(goal, route),
         }
     }
 

@@ -104,6 +104,12 @@ fn a_rejected_event_names_its_cause_and_changes_nothing() {
             Fault::Invalid,
             "just one",
         ),
+        (at(101.0, json!({"type": "default", "segment": "a", "ammount": 5})), Fault::Invalid, "misspelling"),
+        (
+            at(101.0, json!({"type": "origination", "segment": "a", "obligors": 5})),
+            Fault::Invalid,
+            "called count",
+        ),
         (at(101.0, json!({"type": "loss", "segment": "b"})), Fault::Invalid, "amount is missing"),
         (at(101.0, json!({"type": "capital", "amount": 1e300})), Fault::Invalid, "1e18"),
         (

@@ -1,6 +1,7 @@
 mod alerts;
 mod filter;
 mod ledger;
+mod models;
 mod order;
 
 use serde_json::{Value, json};

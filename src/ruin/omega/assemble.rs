@@ -89,11 +89,15 @@ impl System {
         let mut drifts = Vec::new();
         for (e, ends) in mesh.windows(2).enumerate() {
             let half = (ends[1] - ends[0]) / 2.0;
+            // A rate that varies more within an element would leave its matrix singular. So fast a rate is as good as at once.
+            let pace = (0..states)
+                .map(|j| process.yearly(j, |_| 1.0) + process.income[j].abs() / half)
+                .fold(1.0, f64::max);
+            let fastest = 1e7 * omega.at(-ends[1] + 1e-3 * half).clamp(pace, pace.max(1e20));
             let mut killing = Block::zeros();
             for (t, weight) in gauss(-1.0, 1.0) {
                 let (values, deficit) = (shapes(t).0, -(ends[0] + half * (1.0 + t)));
-                // Any faster is as good as at once.
-                let rate = omega.at(deficit).min(1e30) * half * weight;
+                let rate = omega.at(deficit).min(fastest) * half * weight;
                 killing += outer(values, values, rate);
                 for (index, entry) in load[e * DEGREE * states..][..SHAPES * states]
                     .iter_mut()

@@ -9,7 +9,8 @@ pub fn solve(mut rows: Vec<Vec<Complex>>, mut target: Vec<Complex>, band: usize)
     let from = |row: &[Complex], column: usize| row.len() + column - size;
     for (row, target) in rows.iter_mut().zip(&mut target) {
         let scale = row.iter().map(|entry| entry.l1_norm()).fold(0.0, f64::max).recip();
-        row.iter_mut().chain([target]).for_each(|entry| *entry *= scale);
+        *target *= scale;
+        row.iter_mut().for_each(|entry| *entry *= if entry.l1_norm() * scale > 1e-30 { scale } else { 0.0 });
     }
     for k in 0..size {
         let last = (k + band + 1).min(size);

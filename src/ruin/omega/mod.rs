@@ -25,6 +25,9 @@ use assemble::{DEGREE, System, shapes};
 /// The most that one solve on one mesh may cost, in nanoseconds on one ordinary core.
 const MAX_WORK: f64 = 1.2e10;
 const AIM: f64 = 2e-4;
+/// A discount too small to matter, which still settles the answer where the reserve never moves.
+const STILL: f64 = 1e-26;
+const TIME_NODES: usize = 96;
 const MAX_ELEMENTS: usize = 400;
 /// The mesh reaches 4 to this power times an ordinary loss, at most.
 const FARTHEST: i32 = 22;
@@ -48,6 +51,8 @@ struct Solution {
     errors: Vec<PerState<f64>>,
     /// The part of the errors that comes from inversion in time.
     in_time: Vec<f64>,
+    /// For each element, the relative size of a ripple that it is too wide to show.
+    unseen: Vec<f64>,
     /// A bound on φ above the mesh, which is also what the condition there may be off by.
     beyond: f64,
 }
@@ -66,11 +71,20 @@ impl Bankruptcy {
 
     fn solve(&self, query: Query<'_>) -> Result<Solution, Failure> {
         let (mut mesh, at_top) = self.first_mesh(query)?;
-        let (states, mut nodes) = (self.process.len(), 96);
+        // With a horizon, the mesh is first fitted at one real s, which has the same layers at a hundredth of the cost.
+        let (states, mut nodes) =
+            (self.process.len(), if self.horizon == Horizon::Infinite { TIME_NODES } else { 1 });
         loop {
             let solution = self.on_mesh(mesh, nodes, &at_top)?;
             // Each element's highest term, and its error, against what is allowed there.
             let strain = |e: usize, of: &dyn Fn(usize) -> f64| {
+                // A cost that grows for ever leaves a layer at the far end, which is no part of the answer.
+                let ends = &solution.mesh[e..];
+                if ends[1] < -self.unit * 4f64.powi(FARTHEST - 4)
+                    || ends[1] - ends[0] < 1e-11 * ends[0].abs().max(1e-3 * self.unit)
+                {
+                    return 0.0;
+                }
                 let at = |k: usize, j: usize| solution.values[(e * DEGREE + k) * states + j].abs();
                 (0..states)
                     .map(|j| of(j) / (AIM * at(0, j).min(at(DEGREE, j))).max(4e-10 * self.size()))
@@ -94,7 +108,7 @@ impl Bankruptcy {
                 (mesh, nodes) = (solution.mesh.clone(), 2 * nodes);
             }
             let unknowns = (mesh.len() * DEGREE * states) as f64;
-            let solves = if self.horizon == Horizon::Infinite { 1.0 } else { nodes as f64 };
+            let solves = if self.horizon == Horizon::Infinite { 1.0 } else { nodes.max(TIME_NODES) as f64 };
             let stuck = mesh.len() == solution.mesh.len() && in_time <= 0.5 * worst;
             if worst <= 2.0
                 || stuck
@@ -102,7 +116,10 @@ impl Bankruptcy {
                 || unknowns > 4000.0
                 || solves * unknowns * unknowns * (DEGREE * states + 8) as f64 > MAX_WORK
             {
-                return Ok(solution);
+                if nodes > 1 {
+                    return Ok(solution);
+                }
+                (mesh, nodes) = (solution.mesh, TIME_NODES);
             }
         }
     }
@@ -159,6 +176,12 @@ impl Bankruptcy {
         kinks.extend(span.into_iter().flat_map(|span| (1..=6).map(move |k| f64::from(k) * span)));
         mesh.retain(|point| kinks.iter().all(|kink| (kink - point).abs() > 1e-3 * point.abs()));
         mesh.extend(kinks);
+        // Just below each jump in the rate lies a layer, as wide as the reserve can climb before it is killed.
+        for jump in jumps.iter().chain(jumps.is_empty().then_some(&0.0)) {
+            let inside =
+                |depth: &f64| self.omega.at(jump + depth) * depth > speed(*depth) && *depth > 1e-12 * jump;
+            mesh.extend((2..20).map(|k| rung(-k)).take_while(inside).map(|depth| -jump - depth));
+        }
         mesh.sort_by(f64::total_cmp);
         mesh.dedup();
         Ok((mesh, from(rung(top + 1))?))
@@ -168,6 +191,7 @@ impl Bankruptcy {
         let system = System::new(&self.process, &mesh, &self.omega, self.penalty.cost);
         let rule: Vec<(Complex, Complex, Complex)> = match self.horizon {
             Horizon::Infinite => vec![(Complex::ZERO, Complex::ONE, Complex::ZERO)],
+            Horizon::Years(years) if nodes == 1 => vec![((6.0 / years).into(), Complex::ONE, Complex::ZERO)],
             Horizon::Years(years) => time_rule(years, nodes)
                 .map(|(s, weight, change)| {
                     (s, weight / s * if s.im == 0.0 { 1.0 } else { 2.0 }, 2.0 * change / s)
@@ -180,7 +204,7 @@ impl Bankruptcy {
         let pinned: PerState<f64> =
             at_top.iter().map(|ruin| if plain && *ruin > 3e-10 { *ruin } else { 0.0 }).collect();
         let solve = |s: Complex, degree: usize| {
-            system.solve(s + self.penalty.discount, degree, timeless.then_some(&pinned))
+            system.solve(s + self.penalty.discount.max(STILL), degree, timeless.then_some(&pinned))
         };
         let each: Vec<[Vec<Complex>; 2]> = rule
             .par_iter()
@@ -219,9 +243,24 @@ impl Bankruptcy {
         if !values.iter().chain(errors.iter().flatten()).all(|number| number.is_finite()) {
             return Err(Failure::Singular);
         }
+        // A ripple finer than an element leaves no trace in it. It shows in φ only as far as killing is prompt within it.
+        let fastest = self.process.income.iter().fold(1e-300, |most: f64, income| most.max(income.abs()));
+        let mut unseen = vec![0.0; errors.len()];
+        for ripple in ripple::ripples(&self.process, self.horizon, ripple::span(&self.process)) {
+            let sharpness =
+                ripple.coherence * (self.omega.at(ripple.period) * ripple.period / fastest).min(1.0);
+            for (e, ends) in mesh.windows(2).enumerate().filter(|(_, ends)| ends[1] - ends[0] > ripple.period)
+            {
+                let falls = (0..states).map(|j| {
+                    (values[e * DEGREE * states + j] / values[(e + 1) * DEGREE * states + j]).abs().ln().abs()
+                });
+                unseen[e] += 0.15 * sharpness * falls.fold(0.0, f64::max).min(30.0) * ripple.period
+                    / (ends[1] - ends[0]);
+            }
+        }
         let beyond =
             if plain || !timeless { 0.0 } else { at_top.iter().copied().fold(0.0, f64::max) * self.size() };
-        Ok(Solution { mesh, values, errors, in_time, beyond })
+        Ok(Solution { mesh, values, errors, in_time, unseen, beyond })
     }
 }
 
@@ -240,10 +279,10 @@ impl Engine for Bankruptcy {
         }
         let size = self.size();
         let solved = self.solved.as_ref().ok_or(Failure::Singular)?.as_ref().map_err(|failure| *failure)?;
-        let Solution { mesh, values, errors, beyond, .. } = solved;
+        let Solution { mesh, values, errors, unseen, beyond, .. } = solved;
         let e = mesh.partition_point(|point| *point <= reserve).clamp(1, mesh.len() - 1) - 1;
         let t = (2.0 * (reserve - mesh[e]) / (mesh[e + 1] - mesh[e]) - 1.0).clamp(-1.0, 1.0);
-        let (posterior, mut value, mut error) = (query.outlook.posterior, 0.0, 2e-10 * size + beyond);
+        let (posterior, mut value, mut error) = (query.outlook.posterior, 0.0f64, 2e-10 * size + beyond);
         for (j, chance) in posterior.iter().enumerate() {
             let terms = shapes(t)
                 .0
@@ -253,7 +292,7 @@ impl Engine for Bankruptcy {
             value += chance * terms.sum::<f64>();
             error += chance * errors[e][j];
         }
-        error += value.abs() * if reserve > mesh[mesh.len() - 1] { 1.0 } else { 1e-5 };
+        error += value.abs() * if reserve > mesh[mesh.len() - 1] { 1.0 } else { 1e-5 + unseen[e] };
         let scaled = Estimate::probability(value / size, error / size, Method::FiniteElements);
         Ok(if goal.is_probability() { scaled } else { Estimate { value: value.max(0.0), error, ..scaled } }
             .into())

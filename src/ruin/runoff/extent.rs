@@ -12,7 +12,7 @@ use crate::numeric::threshold;
 /// The chance of more defaults than a sweep allows for.
 pub const TRUNCATION: f64 = 5e-11;
 /// How many vectors of counts one solve yields, at the coarsest resolution.
-const BLOCK: usize = 128;
+const BLOCK: usize = 64;
 
 /// Three nested corners of the lattice of counts. Blocks are laid from the opening counts, whatever came before.
 #[derive(Debug, Clone)]
@@ -106,7 +106,7 @@ impl Extent {
             return f64::INFINITY;
         }
         let nodes = if horizon == Horizon::Infinite { 2.0 } else { resolution.nodes() as f64 };
-        cells * nodes * points * (5.0 + size * (2.0 * falling + size * (3.0 + size)))
+        cells * nodes * points * (12.0 + size * (5.0 * falling + size * (6.0 + 2.5 * size)))
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod contour;
 mod extent;
+mod lanes;
 mod sweep;
 
 use std::collections::HashMap;
@@ -22,7 +23,9 @@ use extent::{Extent, Setting};
 use sweep::{Spectra, Sweep};
 
 /// The most that one solve may cost, in nanoseconds on one ordinary core.
-const MAX_WORK: f64 = 3e10;
+const MAX_WORK: f64 = 4e10;
+/// The same for a refinement, of which there may be several.
+const MAX_FINER_WORK: f64 = 1.6e10;
 /// How many blocks are kept, and how many inverted curves in each.
 const KEPT: usize = 8;
 
@@ -131,7 +134,7 @@ impl Part for Runoff {
             finer,
             self.lumpy,
         );
-        (work <= MAX_WORK).then_some(Attempt::Transform(finer))
+        (work <= MAX_FINER_WORK).then_some(Attempt::Transform(finer))
     }
 
     fn read(

@@ -18,6 +18,7 @@ use super::super::process::Catalogue;
 use super::super::spectrum::{Sample, TIME_DAMPING, time_rule};
 use super::super::transform::Resolution;
 use super::super::{Complex, Failure};
+use super::lanes::{LANES, Lanes};
 use super::{contour::Contour, extent::Extent};
 use crate::model::{Cause, Counts, Horizon, PerState, Portfolio};
 
@@ -37,18 +38,19 @@ pub struct Sweep<'a> {
     contour: Contour,
     frequencies: usize,
     /// The weights for ∫ f(α)/(α + b) dα.
-    kernel: Vec<Complex>,
+    kernel: Vec<Lanes>,
+    alphas: Vec<Lanes>,
     /// m(α) and ℓ(α), by segment, cause and state.
-    laws: Vec<[Vec<Vec<[Complex; 2]>>; 2]>,
+    laws: Vec<[Vec<[Vec<Lanes>; 2]>; 2]>,
     /// Each s, and what multiplies Φ there in the value, its change and its growth.
     nodes: Vec<(Complex, [Complex; 3])>,
 }
 
 /// Working space for one cell. All but `inverse` are `[state · points + point]`.
 struct Scratch {
-    diagonal: Vec<Complex>,
-    forcing: Vec<Complex>,
-    inverse: Vec<Complex>,
+    diagonal: Vec<Lanes>,
+    forcing: Vec<Lanes>,
+    inverse: Vec<Lanes>,
 }
 
 impl Spectra {
@@ -124,13 +126,14 @@ impl<'a> Sweep<'a> {
         let contour = Contour::new(top, frequencies, reach.max(10.0 / smallest), growth);
         let transforms = |law| {
             let tail = catalogue.tail(law);
-            let at = |alpha: Complex| tail.map_or(Complex::ZERO, |tail| tail.transform(alpha).0);
-            contour
+            let tails: Vec<Complex> = contour
                 .alphas
                 .iter()
-                .map(|&alpha| (alpha, at(alpha)))
-                .map(|(alpha, m)| [m, 1.0 - alpha * m])
-                .collect()
+                .map(|&alpha| tail.map_or(Complex::ZERO, |tail| tail.transform(alpha).0))
+                .collect();
+            let densities: Vec<Complex> =
+                tails.iter().zip(&contour.alphas).map(|(m, alpha)| 1.0 - alpha * m).collect();
+            [Lanes::pack(&tails), Lanes::pack(&densities)]
         };
         let laws = (portfolio.segments.iter())
             .map(|s| {
@@ -141,13 +144,14 @@ impl<'a> Sweep<'a> {
             })
             .collect();
         let root = root.max(12.0 / top);
-        let kernel = contour
+        let kernel: Vec<Complex> = contour
             .alphas
             .iter()
             .zip(&contour.weights)
             .map(|(alpha, weight)| weight / (alpha + root))
             .collect();
-        Self { portfolio, states, extent, generator, contour, frequencies, kernel, laws, nodes }
+        let (kernel, alphas) = (Lanes::pack(&kernel), Lanes::pack(&contour.alphas));
+        Self { portfolio, states, extent, generator, contour, frequencies, kernel, alphas, laws, nodes }
     }
 
     /// Adds up the nodes in a fixed order, small terms first, however many threads work on them.
@@ -157,21 +161,19 @@ impl<'a> Sweep<'a> {
         let mut curves = vec![vec![Sample::default(); self.frequencies]; count];
         let mut probes = vec![[0.0; 2]; count];
         for group in self.nodes.rchunks(4) {
-            let solved: Vec<Vec<Complex>> =
+            let solved: Vec<Vec<Lanes>> =
                 group.par_iter().map(|node| self.at(node.0)).collect::<Result<_, _>>()?;
             curves.par_iter_mut().zip(&mut probes).enumerate().for_each(|(index, (curve, probes))| {
                 for ((_, [value, change, growth]), solved) in group.iter().zip(&solved).rev() {
-                    let solved = &solved[index * points..][..points];
-                    for (sample, (above, below)) in curve.iter_mut().zip(solved.iter().zip(&solved[half..])) {
+                    let at = |point: usize| Lanes::get(&solved[index * points.div_ceil(LANES)..], point);
+                    for (m, sample) in curve.iter_mut().enumerate() {
+                        let (above, below) = (at(m), at(half + m));
                         sample.value += above * value + (below * value).conj();
                         sample.change[0] += above * change;
                         sample.change[1] += (below * change).conj();
                         sample.growth += above * growth + (below * growth).conj();
                     }
-                    probes
-                        .iter_mut()
-                        .zip(&solved[2 * half..])
-                        .for_each(|(sum, far)| *sum += 2.0 * (far * value).re);
+                    (0..2).for_each(|probe| probes[probe] += 2.0 * (at(2 * half + probe) * value).re);
                 }
             });
         }
@@ -192,9 +194,9 @@ impl<'a> Sweep<'a> {
     }
 
     /// Φ at one s, for each kept cell.
-    fn at(&self, s: Complex) -> Result<Vec<Complex>, Failure> {
+    fn at(&self, s: Complex) -> Result<Vec<Lanes>, Failure> {
         let Extent { highest, kept, lowest, depth } = self.extent;
-        let (size, width) = (self.states.len(), self.states.len() * self.contour.alphas.len());
+        let (size, width) = (self.states.len(), self.states.len() * self.alphas.len());
         let sides: Vec<usize> = self.extent.sides().map(|side| side as usize).collect();
         let strides: Vec<usize> = (0..sides.len()).map(|g| sides[g + 1..].iter().product()).collect();
         let slab = strides
@@ -205,9 +207,9 @@ impl<'a> Sweep<'a> {
             .max()
             .unwrap_or(1);
         // The last `slab` cells, each with whether it was within reach. A cell takes the place of its oldest neighbour.
-        let mut recent = vec![(false, vec![Complex::ZERO; width]); slab];
-        let mut found = vec![Complex::ZERO; self.extent.kept_cells() * width];
-        let blank = |length: usize| vec![Complex::ZERO; length];
+        let mut recent = vec![(false, vec![Lanes::default(); width]); slab];
+        let mut found = vec![Lanes::default(); self.extent.kept_cells() * width];
+        let blank = |length: usize| vec![Lanes::default(); length];
         let mut scratch =
             Scratch { diagonal: blank(width), forcing: blank(width), inverse: blank(width * size) };
         for cell in 0..sides.iter().product() {
@@ -227,10 +229,16 @@ impl<'a> Sweep<'a> {
             *reached = true;
             // With the size known at compile time, the small loops unroll.
             match size {
-                1 => self.resolve(1, &rising, &mut scratch, solution),
-                2 => self.resolve(2, &rising, &mut scratch, solution),
-                3 => self.resolve(3, &rising, &mut scratch, solution),
-                _ => self.resolve(size, &rising, &mut scratch, solution),
+                1 => self.resolve(1, &rising, &mut scratch, solution, [Lanes::default(); 3]),
+                2 => self.resolve(2, &rising, &mut scratch, solution, [Lanes::default(); 10]),
+                3 => self.resolve(3, &rising, &mut scratch, solution, [Lanes::default(); 21]),
+                _ => self.resolve(
+                    size,
+                    &rising,
+                    &mut scratch,
+                    solution,
+                    vec![Lanes::default(); size * (2 * size + 1)],
+                ),
             }?;
             if fallen == 0 && counts.iter().zip(highest).all(|(count, high)| count <= high) {
                 found[self.extent.kept_index(&counts) * width..][..width].copy_from_slice(solution);
@@ -244,10 +252,10 @@ impl<'a> Sweep<'a> {
         &self,
         counts: &[u64],
         s: Complex,
-        below: impl Fn(usize) -> Option<&'b [Complex]>,
+        below: impl Fn(usize) -> Option<&'b [Lanes]>,
         scratch: &mut Scratch,
     ) -> PerState<usize> {
-        let (alphas, points) = (&self.contour.alphas, self.contour.alphas.len());
+        let (alphas, points) = (&self.alphas, self.alphas.len());
         let mut rising = PerState::new();
         let rows = scratch.diagonal.chunks_mut(points).zip(scratch.forcing.chunks_mut(points));
         for (i, (&j, (diagonal, forcing))) in self.states.iter().zip(rows).enumerate() {
@@ -261,47 +269,55 @@ impl<'a> Sweep<'a> {
                     .map(move |(segment, &count)| segment.rate(cause, count, j));
                 each.enumerate().filter(|(_, rate)| *rate > 0.0)
             };
-            forcing.iter_mut().zip(alphas).for_each(|(g, alpha)| *g = alpha * (0.5 * variance));
+            forcing.iter_mut().zip(alphas).for_each(|(g, alpha)| *g = *alpha * (0.5 * variance));
             for (g, rate) in rates(Cause::Other) {
-                forcing.iter_mut().zip(&self.laws[g][1][i]).for_each(|(g, law)| *g -= law[0] * rate);
+                forcing.iter_mut().zip(&self.laws[g][1][i][0]).for_each(|(g, m)| *g = *g - *m * rate);
             }
-            let constant =
-                self.generator[(i, i)] - rates(Cause::Default).map(|(_, rate)| rate).sum::<f64>() - s;
+            let constant = Lanes::splat(
+                self.generator[(i, i)] - rates(Cause::Default).map(|(_, rate)| rate).sum::<f64>() - s,
+            );
+            let earning = Lanes::splat(income);
             diagonal
                 .iter_mut()
                 .zip(alphas)
                 .zip(&*forcing)
-                .for_each(|((f, alpha), g)| *f = alpha * (g + income) + constant);
+                .for_each(|((f, alpha), g)| *f = *alpha * (*g + earning) + constant);
             if income > 0.0 || variance > 0.0 {
                 rising.push(i);
             } else {
-                forcing.iter_mut().for_each(|g| *g += income);
+                forcing.iter_mut().for_each(|g| *g = *g + earning);
             }
             for (g, rate) in rates(Cause::Default) {
-                let terms = forcing.iter_mut().zip(&self.laws[g][0][i]);
+                let [tails, densities] = &self.laws[g][0][i];
+                let terms = forcing.iter_mut().zip(tails);
                 match below(g) {
-                    Some(fewer) => terms
-                        .zip(&fewer[i * points..])
-                        .for_each(|((g, law), phi)| *g -= (law[0] + law[1] * phi) * rate),
-                    None => terms.for_each(|(g, law)| *g -= law[0] * rate),
+                    Some(fewer) => {
+                        let landed = densities.iter().zip(&fewer[i * points..]);
+                        terms
+                            .zip(landed)
+                            .for_each(|((g, m), (density, phi))| *g = *g - (*m + *density * *phi) * rate);
+                    }
+                    None => terms.for_each(|(g, m)| *g = *g - *m * rate),
                 }
             }
         }
         rising
     }
 
+    /// Solves for Φ with c = 0, and then adds the c that clears its poles. `room` is for two matrices and a vector.
     #[inline(always)]
     fn resolve(
         &self,
         size: usize,
         rising: &[usize],
         scratch: &mut Scratch,
-        solution: &mut [Complex],
+        solution: &mut [Lanes],
+        mut room: impl AsMut<[Lanes]>,
     ) -> Result<(), Failure> {
-        let points = self.kernel.len();
-        let couplings = self.generator.as_slice();
-        let (mut system, mut target) = (vec![Complex::ZERO; size * size], vec![Complex::ZERO; size]);
-        for (point, (inverse, kernel)) in
+        let (points, couplings) = (self.kernel.len(), &self.generator.as_slice()[..size * size]);
+        let (inverse, rest) = room.as_mut().split_at_mut(size * size);
+        let (system, target) = rest.split_at_mut(size * size);
+        for (point, (kept, &kernel)) in
             scratch.inverse.chunks_exact_mut(size * size).zip(&self.kernel).enumerate()
         {
             for i in 0..size {
@@ -309,36 +325,38 @@ impl<'a> Sweep<'a> {
                     inverse[i * size + j] = if i == j {
                         scratch.diagonal[i * points + point]
                     } else {
-                        couplings[j * size + i].into()
+                        Lanes::splat(couplings[j * size + i])
                     };
                 }
             }
             invert(size, inverse);
+            kept.copy_from_slice(inverse);
             for i in 0..size {
-                let mut sum = Complex::ZERO;
+                let mut sum = Lanes::default();
                 for j in 0..size {
-                    sum += inverse[i * size + j] * scratch.forcing[j * points + point];
-                    system[i * size + j] += inverse[i * size + j] * kernel;
+                    sum = sum + inverse[i * size + j] * scratch.forcing[j * points + point];
+                    system[i * size + j] = system[i * size + j] + inverse[i * size + j] * kernel;
                 }
                 solution[i * points + point] = sum;
-                target[i] -= sum * kernel;
+                target[i] = target[i] - sum * kernel;
             }
         }
         if rising.is_empty() {
             return Ok(());
         }
-        let system =
-            DMatrix::from_fn(rising.len(), rising.len(), |a, b| system[rising[a] * size + rising[b]]);
-        let found = system
+        let matrix =
+            DMatrix::from_fn(rising.len(), rising.len(), |a, b| system[rising[a] * size + rising[b]].sum());
+        let found = matrix
             .lu()
-            .solve(&DVector::from_fn(rising.len(), |a, _| target[rising[a]]))
+            .solve(&DVector::from_fn(rising.len(), |a, _| target[rising[a]].sum()))
             .ok_or(Failure::Singular)?;
-        let mut boundary = vec![Complex::ZERO; size];
-        rising.iter().zip(&found).for_each(|(&i, value)| boundary[i] = *value);
-        for (point, inverse) in scratch.inverse.chunks_exact(size * size).enumerate() {
-            for i in 0..size {
-                solution[i * points + point] +=
-                    (0..size).map(|j| inverse[i * size + j] * boundary[j]).sum::<Complex>();
+        for (&j, &boundary) in rising.iter().zip(&found) {
+            for (i, solution) in solution.chunks_exact_mut(points).enumerate() {
+                let column = scratch.inverse[i * size + j..].iter().step_by(size * size);
+                solution
+                    .iter_mut()
+                    .zip(column)
+                    .for_each(|(phi, entry)| *phi = *phi + *entry * Lanes::splat(boundary));
             }
         }
         Ok(())
@@ -348,19 +366,18 @@ impl<'a> Sweep<'a> {
 /// Gauss-Jordan in place, with no allocation, since this runs billions of times. On the contour the matrix is
 /// diagonally dominant, so it needs no pivoting.
 #[inline(always)]
-fn invert(size: usize, matrix: &mut [Complex]) {
+fn invert(size: usize, matrix: &mut [Lanes]) {
     for k in 0..size {
-        let pivot = matrix[k * size + k];
-        let reciprocal = pivot.conj() * pivot.norm_sqr().recip();
-        for j in (0..size).filter(|j| *j != k) {
-            matrix[k * size + j] *= reciprocal;
+        let reciprocal = matrix[k * size + k].recip();
+        for j in 0..size {
+            matrix[k * size + j] = if j == k { reciprocal } else { matrix[k * size + j] * reciprocal };
         }
-        matrix[k * size + k] = reciprocal;
-        for i in (0..size).filter(|i| *i != k) {
-            let factor = std::mem::take(&mut matrix[i * size + k]);
-            for j in 0..size {
-                let term = factor * matrix[k * size + j];
-                matrix[i * size + j] -= term;
+        for i in 0..size {
+            if i != k {
+                let factor = std::mem::take(&mut matrix[i * size + k]);
+                for j in 0..size {
+                    matrix[i * size + j] = matrix[i * size + j] - factor * matrix[k * size + j];
+                }
             }
         }
     }

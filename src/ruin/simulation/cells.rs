@@ -6,6 +6,7 @@
 use rand::{Rng, RngExt};
 use rand_distr::weighted::WeightedAliasIndex;
 
+use super::tilt::Each;
 use crate::model::LossLaw;
 
 const NEGLIGIBLE: f64 = 1e-17;
@@ -19,14 +20,14 @@ pub struct Cell {
     pub at_least: f64,
 }
 
-/// Some of a law's cells, each with its probability multiplied by a weight.
+/// Some of a law's cells, each with its probability multiplied by a weight in each variant of a tilt.
 #[derive(Debug)]
 pub struct Table {
-    alias: Option<WeightedAliasIndex<f64>>,
-    /// The lower end, the width and the logarithm of the weight.
-    cells: Vec<[f64; 3]>,
-    /// The sum of the weighted probabilities.
-    pub total: f64,
+    aliases: Each<Option<WeightedAliasIndex<f64>>>,
+    /// The lower end, the width and the logarithms of the weights.
+    cells: Vec<(f64, f64, Each)>,
+    /// The sums of the weighted probabilities.
+    pub totals: Each,
 }
 
 pub fn cells(law: &LossLaw) -> Vec<Cell> {
@@ -71,19 +72,22 @@ fn split(law: &LossLaw, low: (f64, f64), high: (f64, f64), cells: &mut Vec<Cell>
 
 impl Table {
     /// From cells and the logarithms of their weights.
-    pub fn new<'a>(weighted: impl Iterator<Item = (&'a Cell, f64)>) -> Self {
-        let (masses, cells): (Vec<f64>, Vec<[f64; 3]>) = weighted
-            .map(|(cell, ln)| (cell.mass * ln.exp(), [cell.mean - cell.width / 2.0, cell.width, ln]))
-            .unzip();
-        let total = masses.iter().sum();
-        let alias = WeightedAliasIndex::new(masses).ok();
-        Self { total: if alias.is_some() { total } else { 0.0 }, alias, cells }
+    pub fn new<'a>(weighted: impl Iterator<Item = (&'a Cell, Each)> + Clone) -> Self {
+        let masses: Each<Vec<f64>> =
+            std::array::from_fn(|k| weighted.clone().map(|(cell, ln)| cell.mass * ln[k].exp()).collect());
+        Self {
+            totals: masses.each_ref().map(|masses| masses.iter().sum()),
+            aliases: masses.map(|masses| WeightedAliasIndex::new(masses).ok()),
+            cells: weighted.map(|(cell, ln)| (cell.mean - cell.width / 2.0, cell.width, ln)).collect(),
+        }
     }
 
-    /// An amount, and the logarithm of its weight.
+    /// An amount from one variant, and the logarithms of its weights in all.
     #[inline]
-    pub fn draw(&self, rng: &mut impl Rng) -> (f64, f64) {
-        let [low, width, ln] = self.alias.as_ref().map_or([0.0; 3], |alias| self.cells[rng.sample(alias)]);
+    pub fn draw(&self, variant: usize, rng: &mut impl Rng) -> (f64, Each) {
+        let (low, width, ln) = self.aliases[variant]
+            .as_ref()
+            .map_or_else(Default::default, |alias| self.cells[rng.sample(alias)]);
         (low + width * rng.random::<f64>(), ln)
     }
 }

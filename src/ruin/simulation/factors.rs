@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 use rand::{Rng, RngExt};
 use rand_distr::{Gamma, StandardNormal};
 
+use super::knobs::{Evidence, Knob, Knobs};
 use super::scene::{BUCKETS, STEPS, Scene};
-use super::tilt::{Evidence, Knob, Knobs};
+use super::tilt::Each;
 use crate::model::{Dynamics, Factors};
 use crate::numeric::normal_tail;
 
@@ -34,23 +35,27 @@ impl Drivers {
         *self.multipliers.get(step * self.segments + segment).unwrap_or(&self.multipliers[segment])
     }
 
-    /// Gives the logarithm of the draw's weight. `position` is where a factor that moves starts.
+    /// Draws from one variant, and gives the log-likelihood ratio of each to the truth. `position` is where a factor that moves starts.
     pub fn draw(
         &mut self,
         scene: &Scene,
-        knobs: &Knobs,
+        (all, variant): (&Each<Knobs>, usize),
         position: f64,
         evidence: &mut Evidence,
         rng: &mut impl Rng,
-    ) -> f64 {
-        let Some(factors) = &scene.portfolio.factors else { return 0.0 };
-        let mut ln_weight = 0.0;
+    ) -> Each {
+        let (mut ln_ratios, knobs) = (Each::default(), &all[variant]);
+        let Some(factors) = &scene.portfolio.factors else { return ln_ratios };
         if let Some(posterior) = scene.hidden.gamma(Some(factors)) {
             let mut values = posterior.sweep(&mut self.sampler, rng);
             for (factor, value) in values.iter_mut().enumerate() {
                 let (shape, knob) = (*value, knobs[Knob::Gamma { factor }]);
                 let scaled = Gamma::new(shape, 1.0 / knob).map_or(shape, |law| rng.sample(law));
-                ln_weight += (knob - 1.0) * scaled - shape * knob.ln();
+                for (ln, knob) in
+                    ln_ratios.iter_mut().zip(all.iter().map(|knobs| knobs[Knob::Gamma { factor }]))
+                {
+                    *ln += shape * knob.ln() - (knob - 1.0) * scaled;
+                }
                 evidence.note(Knob::Gamma { factor }, shape, scaled);
                 *value = scaled / posterior.rate(factor);
             }
@@ -58,7 +63,7 @@ impl Drivers {
                 .iter_mut()
                 .enumerate()
                 .for_each(|(g, multiplier)| *multiplier = factors.multiplier(g, &values));
-            return ln_weight;
+            return ln_ratios;
         }
         // A geometric factor is read in the middle of each step, and the structural one at its end.
         let structural = matches!(factors.dynamics, Dynamics::Structural { .. });
@@ -68,7 +73,10 @@ impl Drivers {
             let knob =
                 Knob::Factor { bucket: BUCKETS.partition_point(|end| *end * STEPS as f64 <= step as f64) };
             let change = knobs[knob] * share + share.sqrt() * rng.sample::<f64, _>(StandardNormal);
-            ln_weight += knobs[knob] * (knobs[knob] * share / 2.0 - change);
+            ln_ratios
+                .iter_mut()
+                .zip(all)
+                .for_each(|(ln, knobs)| *ln += knobs[knob] * (change - knobs[knob] * share / 2.0));
             evidence.note(knob, change, share);
             moved[step + 1] =
                 moved[step] + change * scene.years.sqrt() + factors.position_drift() * share * scene.years;
@@ -85,7 +93,7 @@ impl Drivers {
                     .for_each(|(multiplier, moved)| *multiplier = factors.multiplier_at(g, position + moved));
             }
         }
-        ln_weight
+        ln_ratios
     }
 }
 
@@ -106,8 +114,8 @@ fn defaults(
     let (loading, step) = (factors.loadings[segment][0], scene.years / STEPS as f64);
     let own = (1.0 - loading * loading).sqrt();
     // Within a step the common path is taken to be straight. Moving the barrier makes up for the crossings so missed:
-    // the constant is Siegmund's at a loading of 1, and the power gives the right slope at a loading of 0.
-    let distance = factors.distance(segment, position) - 0.5826 * (1.0 - own.powf(1.46)) * step.sqrt();
+    // the constant is Siegmund's, for a loading of 1, and the power is fitted to the closed-form default probability.
+    let distance = factors.distance(segment, position) - 0.5826 * (1.0 - own.powf(1.72)) * step.sqrt();
     let mean: [f64; STEPS + 1] = std::array::from_fn(|i| {
         (distance + drift * step * i as f64 + loading * moved[i]) / (own * step.sqrt())
     });

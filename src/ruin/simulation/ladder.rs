@@ -3,18 +3,21 @@
 
 use std::sync::Arc;
 
-use super::super::Failure;
 use super::super::cache::Usage;
 use super::super::lundberg::Adjustment;
+use super::knobs::{Evidence, Knob, Knobs};
 use super::path::{BATCH, Observer, Path, Run};
 use super::scene::{Scene, Start};
 use super::tally::{Counter, Design, LEVELS, Levels, Probe, Tally};
-use super::tilt::{Evidence, Knob, Knobs, Shape, Tilt};
+use super::tilt::{Shape, Tilt};
 
 pub const Z_95: f64 = 1.96;
 /// The most steps in one full run: some seconds.
 pub const MAX_WORK: f64 = 6e8;
 pub const MAX_BATCHES: usize = 20_000;
+/// The paths in the first run of a rung, and how many times more are in each next one.
+pub const FIRST_RUN: f64 = 2048.0;
+const GROWTH: f64 = 1.3;
 const FALL: f64 = 6.0;
 /// The ladder ends below this probability.
 const LEAST: f64 = 2e-10;
@@ -30,7 +33,11 @@ pub struct Rung {
     pub top: f64,
     pub shape: Shape,
     pub knobs: Knobs,
-    pub full: Option<Tally>,
+    /// The tallies of ever more paths, each of which includes those before.
+    pub runs: Vec<Tally>,
+    /// The knobs after a last round of learning, and the steps that the runs have taken.
+    polished: Option<Knobs>,
+    work: f64,
 }
 
 #[derive(Debug)]
@@ -73,7 +80,7 @@ impl Observer for Heights {
     }
 
     fn end(&mut self, path: &mut Path<'_>) {
-        self.found.push((if self.terminal { path.net } else { self.highest }, path.ln_weight.exp()));
+        self.found.push((if self.terminal { path.net } else { self.highest }, path.weight()));
     }
 }
 
@@ -221,7 +228,15 @@ impl Ladder {
                 break tally;
             }
         };
-        self.rungs.push(Rung { bottom, top, shape: shape.clone(), knobs: self.knobs.clone(), full: None });
+        self.rungs.push(Rung {
+            bottom,
+            top,
+            shape: shape.clone(),
+            knobs: self.knobs.clone(),
+            runs: Vec::new(),
+            polished: None,
+            work: 0.0,
+        });
         let chance = |level: usize| tally.mean(level, [(0, 1.0)].into_iter()).0;
         let (at_top, hits) = (chance(per_width), tally.hits[per_width]);
         let beyond =
@@ -258,68 +273,60 @@ impl Ladder {
     }
 
     /// A rung's tilt, after one more round of learning.
-    pub fn polished(&self, at: usize) -> Tilt {
-        let Rung { bottom, top, shape, knobs, .. } = &self.rungs[at];
-        let design = Design {
-            levels: Levels::between(*bottom, *top),
-            nodes: 1,
-            probes: &[],
-            terminal: self.terminal,
-            studied: &[0, LEVELS / 2, LEVELS - 1],
-        };
-        let tally = self.study(
-            design,
-            &self.tilt(shape, knobs.clone()),
-            (1000 + at) as u64,
-            2 * self.pilot_batches(),
-        );
-        self.tilt(shape, self.learnt(&tally, knobs.clone()))
+    pub fn polished(&mut self, at: usize) -> Tilt {
+        let Rung { bottom, top, shape, knobs, polished, .. } = &self.rungs[at];
+        let knobs = polished.clone().unwrap_or_else(|| {
+            let (levels, studied) = (Levels::between(*bottom, *top), &[0, LEVELS / 2, LEVELS - 1]);
+            let design = Design { levels, nodes: 1, probes: &[], terminal: self.terminal, studied };
+            self.learnt(
+                &self.study(
+                    design,
+                    &self.tilt(shape, knobs.clone()),
+                    (1000 + at) as u64,
+                    self.pilot_batches(),
+                ),
+                knobs.clone(),
+            )
+        });
+        self.rungs[at].polished = Some(knobs.clone());
+        self.tilt(&self.rungs[at].shape, knobs)
     }
 
-    /// A rung's full run. It goes on until the half-width is within 1% across the rung, whatever is being asked.
-    pub fn full(&mut self, at: usize) -> Result<&Tally, Failure> {
-        if self.rungs[at].full.is_none() {
-            let tally = self.simulate(at);
-            self.usage = [self.usage, Usage { solves: 1, bytes: tally.bytes() }].into_iter().sum();
-            self.rungs[at].full = Some(tally);
-        }
-        self.rungs[at]
-            .full
-            .as_ref()
-            .filter(|tally| tally.mean(0, [(0, 1.0)].into_iter()).1.is_finite())
-            .ok_or(Failure::Singular)
-    }
-
-    fn simulate(&self, at: usize) -> Tally {
-        let (Rung { bottom, top, .. }, tilt) = (&self.rungs[at], self.polished(at));
-        let nodes = self.nodes();
-        let levels = Levels::between(*bottom, top + OVERLAP * (top - bottom));
-        let design = Design { levels, nodes, probes: &self.probes, terminal: self.terminal, studied: &[] };
-        let (mut tally, mut work, mut wanted) = (Tally::new(design), 0.0, 2 * self.pilot_batches());
-        // Reweighting to another posterior widens the interval, so then there is a margin.
-        let aim = if nodes > 1 { 0.007 } else { 0.009 };
-        while tally.batches.len() < wanted {
-            let batches = tally.batches.len()..wanted.min(tally.batches.len() + 128);
-            let (counters, steps) =
-                self.run(&tilt, (2000 + at) as u64, false).batches(batches, || Counter::new(design));
-            tally.add(&counters);
-            work += steps;
-            let shortfall = |level: usize| {
-                let (mean, variance) = tally.mean(level, (0..nodes).map(|row| (row, 1.0)));
-                variance * (Z_95 / (aim * mean).max(7e-9)).powi(2)
-            };
-            let inside = (0..LEVELS).step_by(8).filter(|level| {
-                levels.at(*level) <= *top
-                    && tally.hits[*level] * 50 > tally.hits[0].min(tally.paths as u64 / 4)
-            });
-            let needed = inside.map(shortfall).fold(0.0, f64::max) * self.inflation(&tally);
-            let done = tally.batches.len() as f64;
-            if needed > 1.0 && tally.batches.len() == wanted {
-                wanted = (done * (1.03 * needed).min(8.0).min(MAX_WORK / work)).ceil().min(MAX_BATCHES as f64)
-                    as usize;
+    /// Simulates a rung until it has about this many paths, or the work limit is reached. Gives a place among its runs,
+    /// which may lie between two. The runs have fixed sizes, so what was simulated for other questions makes no difference.
+    pub fn simulate(&mut self, at: usize, paths: f64) -> f64 {
+        let place = (paths / FIRST_RUN).log(GROWTH).max(0.0);
+        let mut tilt = None;
+        while (self.rungs[at].runs.len() as f64) < place + 1.0 {
+            let Rung { bottom, top, ref runs, work, .. } = self.rungs[at];
+            let batches = (FIRST_RUN * GROWTH.powi(runs.len() as i32) / BATCH as f64) as usize;
+            if work * GROWTH > MAX_WORK || batches > MAX_BATCHES {
+                break;
             }
+            let tilt = tilt.get_or_insert_with(|| self.polished(at));
+            let levels = Levels::between(bottom, top + OVERLAP * (top - bottom));
+            let design = Design {
+                levels,
+                nodes: self.nodes(),
+                probes: &self.probes,
+                terminal: self.terminal,
+                studied: &[],
+            };
+            let (mut tally, mut work) =
+                (self.rungs[at].runs.last().cloned().unwrap_or_else(|| Tally::new(design)), work);
+            while tally.batches.len() < batches {
+                let some = tally.batches.len()..batches.min(tally.batches.len() + 128);
+                let (counters, steps) =
+                    self.run(tilt, (2000 + at) as u64, false).batches(some, || Counter::new(design));
+                tally.add(&counters);
+                work += steps;
+            }
+            let usage = Usage { solves: u64::from(self.rungs[at].runs.is_empty()), bytes: tally.bytes() };
+            self.usage = [self.usage, usage].into_iter().sum();
+            self.rungs[at].runs.push(tally);
+            self.rungs[at].work = work;
         }
-        tally
+        place.min((self.rungs[at].runs.len() - 1) as f64)
     }
 
     /// Paths within a batch share a Gibbs sampler, if there is one, and then batches vary more than paths suggest.

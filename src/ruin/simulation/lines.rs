@@ -6,11 +6,12 @@
 use std::sync::Arc;
 
 use super::super::{Estimate, Failure, Method, Outlook};
+use super::knobs::{Evidence, Knobs};
 use super::ladder::{Ladder, MAX_BATCHES, MAX_WORK, Z_95};
 use super::path::{BATCH, Observer, Path, Run};
 use super::scene::{Scene, Start};
 use super::tally::Lesson;
-use super::tilt::{Evidence, Knobs, Shape, Tilt};
+use super::tilt::{Shape, Tilt};
 use crate::model::Portfolio;
 
 #[derive(Debug)]
@@ -55,7 +56,7 @@ impl Observer for Watcher<'_> {
             let segment = self.waiting.swap_remove(at);
             path.untilt(segment, self.waiting.is_empty());
             if self.waiting.is_empty() {
-                let weight = path.ln_weight.exp();
+                let weight = path.weight();
                 self.lesson.add(&path.evidence, weight, [weight, weight * weight]);
             }
         }
@@ -64,7 +65,7 @@ impl Observer for Watcher<'_> {
 
     fn end(&mut self, path: &mut Path<'_>) {
         if self.waiting.is_empty() {
-            self.found.push(path.ln_weight.exp());
+            self.found.push(path.weight());
             self.found.extend(self.members.iter().map(|&g| path.highest(g)));
         }
     }
@@ -169,7 +170,7 @@ impl Lines {
             let (tilt, mut lesson) = (tilt(&knobs), Lesson::default());
             let watchers = self
                 .run(&tilt, round, true)
-                .batches(0..16, || watcher(if tilted.len() > 1 { members } else { tilted }, tilted, marks))
+                .batches(0..8, || watcher(if tilted.len() > 1 { members } else { tilted }, tilted, marks))
                 .0;
             watchers.iter().for_each(|watcher| lesson.merge(&watcher.lesson));
             let mut evidence = Evidence::filled(&self.scene, [0.0; 2]);

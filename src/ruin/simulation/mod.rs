@@ -6,6 +6,7 @@
 
 mod cells;
 mod factors;
+mod knobs;
 mod ladder;
 mod lines;
 mod path;
@@ -26,10 +27,13 @@ use super::process::{Catalogue, islands};
 use super::quantile::{Hint, crossing, quantile};
 use super::{Estimate, Failure, Goal, Method, Outlook};
 use crate::model::{Cause, Counts, Horizon, Portfolio};
-use ladder::{Ladder, Z_95};
+use ladder::{FIRST_RUN, Ladder, Z_95};
+use reading::Question;
 use scene::Scene;
 use tally::Probe;
 
+/// The half-width for a side figure.
+const COARSE: f64 = 0.03;
 const MAX_PROBES: usize = 12;
 
 #[derive(Debug)]
@@ -164,28 +168,49 @@ impl Simulation {
             return Ok(Estimate::new(0.0, 0.0, Method::Simulation));
         }
         let parts = self.rough(reserve, outlook.posterior)?;
-        let (total, mut value, mut variance, mut bias) = (parts.iter().sum::<f64>(), 0.0, 0.0, 0.0);
-        for (state, (&part, &chance)) in parts.iter().zip(outlook.posterior).enumerate() {
-            if chance <= 1e-12 || (part > 0.0 && part < 2e-4 * total && !integrated) {
-                (value, bias) = (value + part, bias + part / 2.0 + chance.min(1e-12));
-                continue;
+        let (total, question) = (parts.iter().sum::<f64>(), Question { reserve, outlook, integrated });
+        let tolerance = if outlook.coarse || integrated { COARSE } else { 0.01 };
+        let mut with_paths = |paths: f64| {
+            let mut sum = [0.0; 3];
+            for (state, (&part, &chance)) in parts.iter().zip(outlook.posterior).enumerate() {
+                let [value, variance, bias] =
+                    if chance <= 1e-12 || (part > 0.0 && part < 2e-4 * total && !integrated) {
+                        [part, 0.0, part / 2.0 + chance.min(1e-12)]
+                    } else {
+                        let share = if total > 0.0 { part / total } else { 0.0 };
+                        let reading = self.ladder(state)?.map_or_else(
+                            |constant| [constant, 0.0, 0.0],
+                            |ladder| reading::read(ladder, question, share * paths),
+                        );
+                        [chance * reading[0], chance * chance * reading[1], chance * reading[2]]
+                    };
+                sum = [sum[0] + value, sum[1] + variance, sum[2] + bias];
             }
-            let reading = match self.ladder(state)? {
-                Ok(ladder) => reading::read(ladder, reserve, outlook, integrated)?,
-                Err(constant) => [constant, 0.0, 0.0],
-            };
-            (value, variance, bias) = (
-                value + chance * reading[0],
-                variance + chance * chance * reading[1],
-                bias + chance * reading[2],
-            );
+            Ok::<_, Failure>((sum[0], Z_95 * sum[1].sqrt(), sum[2]))
+        };
+        // The number of paths is a continuous function of the question, so the answer is one too.
+        let mut paths = 8.0 * FIRST_RUN;
+        let (mut value, mut noise, mut bias) = with_paths(paths)?;
+        for aim in [0.92, 0.94, 0.96, 0.96, 0.96].map(|share| share * tolerance) {
+            let shortfall = (noise / ((aim * value).max(9e-9) - bias).max(0.7 * aim * value)).powi(2);
+            if shortfall > 1.0 {
+                paths *= shortfall.min(16.0);
+                (value, noise, bias) = with_paths(paths)?;
+            }
         }
-        let error = Z_95 * variance.sqrt() + bias;
         let incremental = self.scene.counts[..] != *outlook.counts
             || outlook.hidden.walk.as_ref().is_some_and(|walk| walk.nodes().count() > 1);
-        let judged =
-            Estimate::probability(value, error / if incremental { 2.0 } else { 1.0 }, Method::Simulation);
-        Ok(Estimate { value: if integrated { value } else { judged.value }, error, incremental, ..judged })
+        let (error, allowed) =
+            (noise + bias, (tolerance * if incremental { 2.0 } else { 1.0 } * value).max(1e-8));
+        if !(value + error).is_finite() {
+            return Err(Failure::Singular);
+        }
+        let value = if integrated { value } else { value.min(1.0) };
+        Ok(Estimate {
+            incremental,
+            accurate: error <= allowed,
+            ..Estimate::new(value, error, Method::Simulation)
+        })
     }
 
     fn quantile(&mut self, level: f64, outlook: Outlook<'_>) -> Result<Estimate, Failure> {

@@ -5,11 +5,13 @@ use rand_distr::{Exp1, StandardNormal};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
+use super::cells::Table;
 use super::factors::Drivers;
+use super::knobs::{Evidence, Knob};
 use super::scene::{Scene, Slice, Start};
-use super::tilt::{Evidence, Knob, Tilt};
+use super::tilt::{Each, Tilt, VARIANTS};
 use crate::model::{Cause, position};
-use crate::numeric::choose;
+use crate::numeric::{choose, normal_tail};
 
 pub const BATCH: usize = 256;
 
@@ -51,6 +53,29 @@ struct Line {
     plain: bool,
 }
 
+/// Yearly rates that add up over obligors and streams.
+#[derive(Debug, Clone, Copy, Default)]
+struct Rates {
+    /// Of ordinary and of big losses, in the variant that is being drawn from.
+    drawn: [f64; 2],
+    /// The same in the first variant with its knobs at 1, for the evidence.
+    shaped: [f64; 2],
+    /// How far each variant's rate is above the true one.
+    excess: Each,
+}
+
+/// One segment's losses of one cause.
+#[derive(Debug, Clone, Copy)]
+struct Stream<'a> {
+    segment: usize,
+    cause: Cause,
+    tables: [&'a Table; 2],
+    tilted: bool,
+    /// For one obligor, and what that is multiplied by.
+    unit: Rates,
+    exposed: f64,
+}
+
 pub struct Path<'a> {
     run: Run<'a>,
     rng: Xoshiro256PlusPlus,
@@ -62,21 +87,21 @@ pub struct Path<'a> {
     pub node: usize,
     /// Losses less income so far.
     pub net: f64,
-    pub ln_weight: f64,
+    variant: usize,
+    /// The log-likelihood ratio of each variant to the truth.
+    ln_ratios: Each,
     pub evidence: Evidence,
     /// The total in the middle of the last stretch, if the last peak was in a stretch and not at a loss.
     middle: Option<f64>,
     lines: Vec<Line>,
-    /// For each stream: one obligor's true rate, and its tilted rates of ordinary and big losses.
-    units: Vec<[f64; 3]>,
-    /// The same for all its obligors, and their sums over the streams.
-    rates: Vec<[f64; 3]>,
-    totals: [f64; 3],
-    /// The tilted rates that a knob has scaled.
-    turned: [f64; 2],
+    streams: Vec<Stream<'a>>,
+    /// Each stream's `drawn` rates, apart, since they are searched at every loss.
+    drawn: [Vec<f64>; 2],
+    /// The rates of all streams, with the environment's moves in `excess`.
+    totals: Rates,
     drift: f64,
-    /// The true and the tilted rate of leaving the state.
-    leaving: [f64; 2],
+    /// The drawn rate of leaving the state.
+    leaving: f64,
     plain: bool,
     shocks: Vec<[f64; 3]>,
     steps: u64,
@@ -109,8 +134,8 @@ impl<'a> Path<'a> {
             slice: &scene.slices[0],
             evidence: Evidence::filled(scene, [0.0; 2]),
             lines: vec![Line::default(); scene.counts.len()],
-            units: vec![[0.0; 3]; scene.streams.len()],
-            rates: vec![[0.0; 3]; scene.streams.len()],
+            streams: Vec::new(),
+            drawn: [0, 1].map(|_| vec![0.0; scene.streams.len()]),
             shocks: vec![[0.0; 3]; scene.counts.len()],
             run,
             rng,
@@ -118,15 +143,21 @@ impl<'a> Path<'a> {
             state: 0,
             node: 0,
             net: 0.0,
-            ln_weight: 0.0,
+            variant: 0,
+            ln_ratios: Each::default(),
             middle: None,
-            totals: [0.0; 3],
-            turned: [0.0; 2],
+            totals: Rates::default(),
             drift: 0.0,
-            leaving: [0.0; 2],
+            leaving: 0.0,
             plain: false,
             steps: 0,
         }
+    }
+
+    /// The likelihood ratio of the truth to the mixture, for the path so far.
+    pub fn weight(&self) -> f64 {
+        let drawn = self.run.tilt.shares.iter().zip(self.ln_ratios).filter(|(share, _)| **share > 0.0);
+        drawn.map(|(share, ln)| share * ln.exp()).sum::<f64>().recip()
     }
 
     /// A segment's net loss, and one obligor's income and expected events, so far.
@@ -166,7 +197,7 @@ impl<'a> Path<'a> {
             self.refresh();
             while self.time < slice.end {
                 self.steps += 1;
-                let pace = (self.totals[1] + self.totals[2]).max(0.0) + self.leaving[1];
+                let pace = (self.totals.drawn[0] + self.totals.drawn[1]).max(0.0) + self.leaving;
                 let (next, until) = (
                     self.time + self.rng.sample::<f64, _>(Exp1) / pace,
                     slice.end.min(self.time + tilt.max_step),
@@ -193,10 +224,10 @@ impl<'a> Path<'a> {
         if learning {
             self.evidence.values.fill([0.0; 2]);
         }
-        let (first, nodes) = &tilt.start;
-        self.node = choose(nodes.iter().map(|node| node.0), self.rng.random()).unwrap_or(0);
-        (self.time, self.net, self.plain, self.middle, self.ln_weight) =
-            (0.0, 0.0, false, None, nodes[self.node].1);
+        let (first, chances, tried) = &tilt.start;
+        self.variant = choose(tilt.shares.into_iter(), self.rng.random()).unwrap_or(0);
+        self.node = choose(tried[self.variant].iter().copied(), self.rng.random()).unwrap_or(0);
+        (self.time, self.net, self.plain, self.middle) = (0.0, 0.0, false, None);
         match start {
             Start::States(chances) => {
                 self.state = self.node;
@@ -212,13 +243,13 @@ impl<'a> Path<'a> {
                 1.0,
             ),
         }
-        self.ln_weight += self.drivers.draw(
-            scene,
-            &tilt.knobs,
-            position(first + self.node),
-            &mut self.evidence,
-            &mut self.rng,
-        );
+        let knobs = (&tilt.knobs, self.variant);
+        self.ln_ratios =
+            self.drivers.draw(scene, knobs, position(first + self.node), &mut self.evidence, &mut self.rng);
+        self.ln_ratios
+            .iter_mut()
+            .zip(tried)
+            .for_each(|(ln, tried)| *ln += (tried[self.node] / chances[self.node]).ln());
         self.lines
             .iter_mut()
             .zip(&scene.counts)
@@ -229,49 +260,54 @@ impl<'a> Path<'a> {
     /// Works out every rate afresh, for a new slice or state.
     fn refresh(&mut self) {
         let (Run { scene, tilt, .. }, Slice { bucket, step, hazard, .. }) = (self.run, self.slice);
-        for (stream, &(g, cause)) in scene.streams.iter().enumerate() {
-            let driven = scene.portfolio.factors.as_ref().is_some_and(|factors| factors.drives(cause));
-            let rate =
-                scene.portfolio.segments[g].losses(cause).map_or(0.0, |losses| losses.rates[self.state])
-                    * if cause == Cause::Default { hazard[g] } else { 1.0 }
-                    * if driven { self.drivers.multiplier(*step, g) } else { 1.0 };
-            self.units[stream] = match self.tables(stream) {
-                Some(tables) => {
-                    let [ordinary, big] = [0, 1].map(|big| {
-                        rate * tables[big].total * tilt.knobs[Knob::Losses { big, bucket: *bucket }]
-                    });
-                    [rate, ordinary, big]
-                }
-                None => [rate, rate, 0.0],
-            };
-        }
-        (self.totals, self.turned, self.drift) = ([0.0; 3], [0.0; 2], 0.0);
-        self.rates.fill([0.0; 3]);
+        let knobs: [Each; 2] =
+            [0, 1].map(|big| tilt.knobs.each_ref().map(|knobs| knobs[Knob::Losses { big, bucket: *bucket }]));
         for g in 0..self.lines.len() {
             self.settle(g);
-            self.lines[g].rates[0] = 0.0;
-            self.recount(g);
+            self.lines[g].rates = [0.0, self.slice.income[g][self.state], 0.0];
         }
+        self.streams.clear();
+        for (index, &(segment, cause)) in scene.streams.iter().enumerate() {
+            let driven = scene.portfolio.factors.as_ref().is_some_and(|factors| factors.drives(cause));
+            let rate = scene.portfolio.segments[segment]
+                .losses(cause)
+                .map_or(0.0, |losses| losses.rates[self.state])
+                * if cause == Cause::Default { hazard[segment] } else { 1.0 }
+                * if driven { self.drivers.multiplier(*step, segment) } else { 1.0 };
+            let plain = &scene.laws[scene.law_of[index][self.state]].1;
+            let unit = Rates { drawn: [rate, 0.0], ..Rates::default() };
+            let mut stream = Stream { segment, cause, tables: [plain; 2], tilted: false, unit, exposed: 0.0 };
+            if let Some(tables) = tilt.table_of[index].as_ref().filter(|_| !self.lines[segment].plain) {
+                let tables = tilt.tables[tables[self.state]].each_ref();
+                let of = |big: usize, k: usize| rate * tables[big].totals[k] * knobs[big][k];
+                let unit = Rates {
+                    drawn: [0, 1].map(|big| of(big, self.variant)),
+                    shaped: tables.map(|table| rate * table.totals[0]),
+                    excess: std::array::from_fn(|k| of(0, k) + of(1, k) - rate),
+                };
+                stream = Stream { tables, tilted: true, unit, ..stream };
+            }
+            self.streams.push(stream);
+            self.lines[segment].rates[2] += rate;
+        }
+        let generator = scene.portfolio.environment.generator();
+        let leaving: Each =
+            std::array::from_fn(|k| if generator.len() > 1 { self.moves(k).sum() } else { 0.0 });
+        let excess = leaving.map(|leaving| leaving + generator[(self.state, self.state)]);
+        (self.totals, self.drift, self.leaving) =
+            (Rates { excess, ..Rates::default() }, 0.0, leaving[self.variant]);
+        (0..self.lines.len()).for_each(|g| self.recount(g));
         self.steps += self.lines.len() as u64;
-        self.leaving =
-            [-scene.portfolio.environment.generator()[(self.state, self.state)], self.moves().sum()];
     }
 
-    fn tables(&self, stream: usize) -> Option<&'a [super::cells::Table; 2]> {
-        let Run { scene, tilt, .. } = self.run;
-        let tilted = tilt.table_of[stream].as_ref().filter(|_| !self.lines[scene.streams[stream].0].plain);
-        tilted.map(|tables| &tilt.tables[tables[self.state]])
-    }
-
-    /// The tilted rate of a move to each state.
-    fn moves(&self) -> impl Iterator<Item = f64> + use<'a> {
+    /// One variant's rate of a move to each state.
+    fn moves(&self, variant: usize) -> impl Iterator<Item = f64> + use<'a> {
         let (Run { scene, tilt, .. }, from, bucket, plain) =
             (self.run, self.state, self.slice.bucket, self.plain);
         let generator = scene.portfolio.environment.generator();
-        (0..generator.nrows()).map(move |to| {
-            generator[(from, to)].max(0.0)
-                * if plain { 1.0 } else { tilt.knobs[Knob::Switch { from, to, bucket }] }
-        })
+        let knob =
+            move |to: usize| if plain { 1.0 } else { tilt.knobs[variant][Knob::Switch { from, to, bucket }] };
+        (0..generator.nrows()).map(move |to| generator[(from, to)].max(0.0) * knob(to))
     }
 
     #[inline]
@@ -283,21 +319,20 @@ impl<'a> Path<'a> {
     #[inline]
     fn recount(&mut self, g: usize) {
         let scene = self.run.scene;
-        let (segment, count, mut due) = (&scene.portfolio.segments[g], self.lines[g].count, 0.0);
-        for stream in scene.streams_of[g].clone() {
-            let exposed = segment.exposed(scene.streams[stream].1, count);
-            let rates = self.units[stream].map(|unit| unit * exposed);
-            let old = std::mem::replace(&mut self.rates[stream], rates);
-            (0..3).for_each(|i| self.totals[i] += rates[i] - old[i]);
-            if self.run.learning && self.tables(stream).is_some() {
-                (0..2).for_each(|big| self.turned[big] += rates[big + 1] - old[big + 1]);
+        let (segment, line) = (&scene.portfolio.segments[g], &mut self.lines[g]);
+        for index in scene.streams_of[g].clone() {
+            let Stream { cause, unit, exposed, .. } = &mut self.streams[index];
+            let now = segment.exposed(*cause, line.count);
+            let change = now - std::mem::replace(exposed, now);
+            for big in 0..2 {
+                self.drawn[big][index] = now * unit.drawn[big];
+                self.totals.drawn[big] += change * unit.drawn[big];
+                self.totals.shaped[big] += change * unit.shaped[big];
             }
-            due += self.units[stream][0];
+            (0..VARIANTS).for_each(|k| self.totals.excess[k] += change * unit.excess[k]);
         }
-        let income = self.slice.income[g][self.state];
-        let rates = [-segment.earning(count) * income, income, due];
-        self.drift += rates[0] - self.lines[g].rates[0];
-        self.lines[g].rates = rates;
+        let drift = -segment.earning(line.count) * line.rates[1];
+        self.drift += drift - std::mem::replace(&mut line.rates[0], drift);
     }
 
     /// Quiet time. True if the observer ends the path.
@@ -306,8 +341,7 @@ impl<'a> Path<'a> {
         let (years, before) = (until - self.time, self.net);
         self.time = until;
         self.net += self.drift * years;
-        self.ln_weight +=
-            (self.totals[1] + self.totals[2] - self.totals[0] + self.leaving[1] - self.leaving[0]) * years;
+        (0..VARIANTS).for_each(|k| self.ln_ratios[k] -= self.totals.excess[k] * years);
         if self.run.learning {
             self.note_exposure(years);
         }
@@ -316,10 +350,9 @@ impl<'a> Path<'a> {
     }
 
     fn note_exposure(&mut self, years: f64) {
-        let (Run { scene, tilt, .. }, bucket, from) = (self.run, self.slice.bucket, self.state);
+        let (scene, bucket, from) = (self.run.scene, self.slice.bucket, self.state);
         for big in 0..2 {
-            let knob = Knob::Losses { big, bucket };
-            self.evidence.note(knob, 0.0, years * self.turned[big].max(0.0) / tilt.knobs[knob]);
+            self.evidence.note(Knob::Losses { big, bucket }, 0.0, years * self.totals.shaped[big].max(0.0));
         }
         for (to, rate) in
             scene.portfolio.environment.generator().row(from).iter().enumerate().filter(|_| !self.plain)
@@ -338,7 +371,7 @@ impl<'a> Path<'a> {
         let (knob, mut variance) = (Knob::Brownian { bucket: self.slice.bucket }, 0.0);
         let linked = |g: usize| if scene.root.is_some() { 0..size } else { g..g + 1 };
         let root = |g: usize, k: usize| scene.root.as_ref().map_or(1.0, |root| root[(g, k)]);
-        // For each independent source: its weight in the total, its twist, and its move.
+        // For each independent source: its weight in the total, a draw for its bridge, and its move.
         for k in (0..size).filter(|_| scene.brownian) {
             let (mut weight, mut twist) = (0.0, 0.0);
             for g in linked(k) {
@@ -346,17 +379,22 @@ impl<'a> Path<'a> {
                 (weight, twist) =
                     (weight + part, twist + part * if self.lines[g].plain { 0.0 } else { tilt.slopes[g] });
             }
-            let pushed = twist * tilt.knobs[knob];
-            let moved = pushed * years + years.sqrt() * self.rng.sample::<f64, _>(StandardNormal);
-            self.ln_weight += pushed * (pushed * years / 2.0 - moved);
+            let pushed = tilt.knobs.each_ref().map(|knobs| twist * knobs[knob]);
+            let moved =
+                pushed[self.variant] * years + years.sqrt() * self.rng.sample::<f64, _>(StandardNormal);
+            self.ln_ratios
+                .iter_mut()
+                .zip(pushed)
+                .for_each(|(ln, pushed)| *ln += pushed * (moved - pushed * years / 2.0));
             self.evidence.note(knob, twist * moved, twist * twist * years);
-            (self.shocks[k], variance) = ([weight, twist, moved], variance + weight * weight);
+            (self.shocks[k], variance) = ([weight, 0.0, moved], variance + weight * weight);
         }
-        let mut bridge = |from: f64, to: f64, variance: f64| {
-            let excess =
-                if variance > 0.0 { 2.0 * variance * years * self.rng.sample::<f64, _>(Exp1) } else { 0.0 };
-            (from + to + ((to - from).powi(2) + excess).sqrt()) / 2.0
+        let bridge = |from: f64, to: f64, variance: f64, rarity: f64| {
+            (from + to + ((to - from).powi(2) + 2.0 * variance * years * rarity).sqrt()) / 2.0
         };
+        // The bridges of correlated lines are tied by the same correlations.
+        let tied = by_line && scene.root.is_some();
+        self.shocks.iter_mut().filter(|_| tied).for_each(|shock| shock[1] = self.rng.sample(StandardNormal));
         for g in 0..size {
             let sd = spread(g, &self.lines[g]);
             let sum = |of: usize| sd * linked(g).map(|k| root(g, k) * self.shocks[k][of]).sum::<f64>();
@@ -370,15 +408,35 @@ impl<'a> Path<'a> {
                 if variance > 0.0 { sum(0) / variance } else { line.rates[0] / self.drift },
             );
             if by_line {
-                line.highest = line.highest.max(bridge(start, end, sd * sd));
+                let rarity = match sd > 0.0 {
+                    true if tied => -normal_tail(sum(1) / sd).ln(),
+                    true => self.rng.sample(Exp1),
+                    false => 0.0,
+                };
+                line.highest = line.highest.max(bridge(start, end, sd * sd, rarity));
             }
         }
         self.steps += size as u64;
-        let height = bridge(before, self.net, variance);
+        let height =
+            bridge(before, self.net, variance, if variance > 0.0 { self.rng.sample(Exp1) } else { 0.0 });
         self.middle = Some((before + self.net) / 2.0);
         (variance > 0.0 || self.drift > 0.0 || by_line)
             && height > observer.alarm()
             && observer.peak(self, height)
+    }
+
+    fn switch(&mut self, point: f64) {
+        let Some(to) = choose(self.moves(self.variant), point) else { return };
+        if !self.plain {
+            let knob = Knob::Switch { from: self.state, to, bucket: self.slice.bucket };
+            self.ln_ratios
+                .iter_mut()
+                .zip(&self.run.tilt.knobs)
+                .for_each(|(ln, knobs)| *ln += knobs[knob].ln());
+            self.evidence.note(knob, 1.0, 0.0);
+        }
+        self.state = to;
+        self.refresh();
     }
 
     /// A loss or a move of the environment. True if the observer ends the path.
@@ -386,33 +444,29 @@ impl<'a> Path<'a> {
     fn event(&mut self, pace: f64, observer: &mut impl Observer) -> bool {
         let (Run { scene, tilt, learning, .. }, bucket) = (self.run, self.slice.bucket);
         let mut point = pace * self.rng.random::<f64>();
-        if point < self.leaving[1] {
-            let Some(to) = choose(self.moves(), point) else { return false };
-            if !self.plain {
-                let knob = Knob::Switch { from: self.state, to, bucket };
-                self.ln_weight -= tilt.knobs[knob].ln();
-                self.evidence.note(knob, 1.0, 0.0);
-            }
-            self.state = to;
-            self.refresh();
+        if point < self.leaving {
+            self.switch(point);
             return false;
         }
-        point -= self.leaving[1];
-        let big = usize::from(point >= self.totals[1]);
-        point -= big as f64 * self.totals[1];
-        let Some(stream) = choose(self.rates.iter().map(|rates| rates[big + 1]), point) else { return false };
-        let (g, cause) = scene.streams[stream];
-        let amount = match self.tables(stream) {
-            Some(tables) => {
-                let (amount, ln) = tables[big].draw(&mut self.rng);
-                self.ln_weight -= ln + tilt.ln_losses[bucket][big];
-                if learning {
-                    self.evidence.note(Knob::Losses { big, bucket }, 1.0, 0.0);
-                }
-                amount
-            }
-            None => scene.laws[scene.law_of[stream][self.state]].1.draw(&mut self.rng).0,
+        point -= self.leaving;
+        let big = usize::from(point >= self.totals.drawn[0]);
+        point -= big as f64 * self.totals.drawn[0];
+        // Counted with no branch, since which stream it is cannot be predicted.
+        let passed = self.drawn[big].iter().map(|rate| {
+            point -= rate;
+            usize::from(point >= 0.0)
+        });
+        let Some(&Stream { segment: g, cause, tables, tilted, .. }) = self.streams.get(passed.sum::<usize>())
+        else {
+            return false;
         };
+        let (amount, ln) = tables[big].draw(self.variant, &mut self.rng);
+        if tilted {
+            (0..VARIANTS).for_each(|k| self.ln_ratios[k] += ln[k] + tilt.ln_losses[bucket][big][k]);
+            if learning {
+                self.evidence.note(Knob::Losses { big, bucket }, 1.0, 0.0);
+            }
+        }
         observer.loss(g, self.lines[g].count);
         self.net += amount;
         self.lines[g].sums[0] += amount;

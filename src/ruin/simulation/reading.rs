@@ -1,45 +1,58 @@
 //! Reads a ladder's curve at a reserve, for counts and a posterior near the simulated ones.
 
-use super::super::{Failure, Outlook};
+use super::super::Outlook;
 use super::ladder::{Ladder, OVERLAP};
 use super::tally::{LEVELS, Tally};
 use crate::model::Dynamics;
 
 /// A value, its variance, and a bound on what else it may be off by.
-pub fn read(
-    ladder: &mut Ladder,
-    reserve: f64,
-    outlook: Outlook<'_>,
-    integrated: bool,
-) -> Result<[f64; 3], Failure> {
-    let at = match ladder.reach(reserve) {
-        Ok(at) => at,
-        Err(bound) => return Ok([0.0, 0.0, bound * if integrated { ladder.scene.unit } else { 1.0 }]),
-    };
-    let reading = read_rung(ladder, at, reserve, outlook, integrated)?;
-    let Some(below) = at.checked_sub(1).map(|below| &ladder.rungs[below]) else { return Ok(reading) };
-    let share =
-        (reserve - below.top) / (OVERLAP * (below.top - below.bottom)).min(ladder.rungs[at].top - below.top);
-    if share >= 1.0 {
-        return Ok(reading);
-    }
-    let other = read_rung(ladder, at - 1, reserve, outlook, integrated)?;
-    Ok([1, 2, 1].into_iter().enumerate().fold([0.0; 3], |mut blend, (i, power)| {
-        blend[i] = share.powi(power) * reading[i] + (1.0 - share).powi(power) * other[i];
-        blend
-    }))
+pub type Reading = [f64; 3];
+
+#[derive(Debug, Clone, Copy)]
+pub struct Question<'a> {
+    pub reserve: f64,
+    pub outlook: Outlook<'a>,
+    /// For the expected excess over the reserve, and not the probability of passing it.
+    pub integrated: bool,
 }
 
-fn read_rung(
-    ladder: &mut Ladder,
-    at: usize,
-    reserve: f64,
-    outlook: Outlook<'_>,
-    integrated: bool,
-) -> Result<[f64; 3], Failure> {
-    ladder.full(at)?;
-    let (ladder, scene) = (&*ladder, &ladder.scene);
-    let tally = ladder.rungs[at].full.as_ref().ok_or(Failure::Singular)?;
+/// From about this many paths.
+pub fn read(ladder: &mut Ladder, question: Question<'_>, paths: f64) -> Reading {
+    let at = match ladder.reach(question.reserve) {
+        Ok(at) => at,
+        Err(bound) => return [0.0, 0.0, bound * if question.integrated { ladder.scene.unit } else { 1.0 }],
+    };
+    let share = at.checked_sub(1).map(|below| &ladder.rungs[below]).map_or(1.0, |below| {
+        ((question.reserve - below.top)
+            / (OVERLAP * (below.top - below.bottom)).min(ladder.rungs[at].top - below.top))
+        .min(1.0)
+    });
+    let mut sum = [0.0; 3];
+    for (at, share) in
+        [(at, share), (at.saturating_sub(1), 1.0 - share)].into_iter().filter(|part| part.1 > 0.0)
+    {
+        let place = ladder.simulate(at, share * paths);
+        for (run, part) in [(place.floor(), 1.0 - place.fract()), (place.ceil(), place.fract())]
+            .into_iter()
+            .filter(|run| run.1 > 0.0)
+        {
+            let [value, variance, bias] = read_run(ladder, &ladder.rungs[at].runs[run as usize], question);
+            sum = [
+                sum[0] + share * part * value,
+                sum[1] + share * share * part * variance,
+                sum[2] + share * part * bias,
+            ];
+        }
+    }
+    sum
+}
+
+fn read_run(
+    ladder: &Ladder,
+    tally: &Tally,
+    Question { reserve, outlook, integrated }: Question<'_>,
+) -> Reading {
+    let scene = &ladder.scene;
     // The rows, reweighted from the simulated start to the posterior, and the probability that they leave out.
     let (mut rows, mut outside) = (vec![(0, 1.0)], [0.0; 2]);
     if let Some(walk) = &outlook.hidden.walk {
@@ -78,7 +91,11 @@ fn read_rung(
     if reserve < tally.levels.first {
         bias += (1.0 - value).abs();
     }
-    let (change, slack) = count_effect(ladder, tally, level, outlook.counts);
+    let (change, slack) = if scene.counts[..] == *outlook.counts {
+        Default::default()
+    } else {
+        count_effect(ladder, tally, level, outlook.counts)
+    };
     if integrated {
         let inside: f64 =
             (level + 1..LEVELS - 1).map(|level| (mean(level).0 + mean(level + 1).0) / 2.0).sum();
@@ -91,7 +108,7 @@ fn read_rung(
         let spread = within * variance.sqrt() / value.max(1e-300) + (square / tally.paths).sqrt();
         (value, variance, bias) = (within + beyond, spread * spread, 0.0);
     }
-    Ok([value * change.exp(), variance * (2.0 * change).exp() * (1.0 + slack.1), bias + value * slack.0])
+    [value * change.exp(), variance * (2.0 * change).exp() * (1.0 + slack.1), bias + value * slack.0]
 }
 
 /// The change in ln ψ from the simulated counts to these, a bound on its bias, and the share of variance that it adds.

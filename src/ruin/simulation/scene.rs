@@ -141,7 +141,7 @@ impl Scene {
             streams_of.push(first..streams.len());
         }
         let laws = known.into_iter().map(cells).map(|cells| {
-            let table = Table::new(cells.iter().map(|cell| (cell, 0.0)));
+            let table = Table::new(cells.iter().map(|cell| (cell, Default::default())));
             (cells, table)
         });
         let root = portfolio.correlation.clone().map(|correlation| {

@@ -69,7 +69,7 @@ impl Observer for Splitter {
     }
 
     fn peak(&mut self, path: &mut Path<'_>, height: f64) -> bool {
-        let (weight, offset) = (path.ln_weight.exp(), (height - self.capital) / self.band.max(1e-300));
+        let (weight, offset) = (path.weight(), (height - self.capital) / self.band.max(1e-300));
         let kernel = if offset < 1.0 {
             (1.0 - offset * offset) * (self.slope * (height - self.capital)).exp()
         } else {

@@ -3,8 +3,8 @@
 //! The same paths also give the curve for a few more and a few fewer obligors in each large segment. The events are
 //! reweighted, and the income that the extra obligors would have earned is taken off.
 
+use super::knobs::Evidence;
 use super::path::{BATCH, Observer, Path};
-use super::tilt::Evidence;
 
 pub const LEVELS: usize = 256;
 
@@ -57,7 +57,7 @@ pub struct Counter<'a> {
 #[derive(Debug, Clone, Default)]
 pub struct Lesson(Option<Evidence>, [f64; 2]);
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Tally {
     pub levels: Levels,
     pub paths: f64,
@@ -144,7 +144,7 @@ impl<'a> Counter<'a> {
                 continue;
             }
             let to = (((height - levels.first) / levels.step).ceil() as usize).clamp(*from + 1, LEVELS);
-            let weight = *weight.get_or_insert_with(|| path.ln_weight.exp())
+            let weight = *weight.get_or_insert_with(|| path.weight())
                 * if index == 0 { 1.0 } else { *ratio * (-change * due).exp() };
             self.marks.push(Mark { row: row as u32, from: *from as u16, to: to as u16, weight });
             for (lesson, _) in self
@@ -193,7 +193,7 @@ impl Observer for Counter<'_> {
     fn end(&mut self, path: &mut Path<'_>) {
         if self.design.terminal {
             self.count(path, path.net);
-            let excess = path.ln_weight.exp() * (path.net - self.design.levels.at(LEVELS - 1)).max(0.0);
+            let excess = path.weight() * (path.net - self.design.levels.at(LEVELS - 1)).max(0.0);
             self.excess = [self.excess[0] + excess, self.excess[1] + excess * excess];
         }
     }

@@ -6,12 +6,6 @@ use rand_chacha::ChaCha8Rng;
 use super::random::random_model;
 use super::*;
 
-fn with_counts(model: &Portfolio, counts: &[u64]) -> Portfolio {
-    let mut fresh = model.clone();
-    fresh.segments.iter_mut().zip(counts).for_each(|(segment, count)| segment.obligors = *count);
-    fresh
-}
-
 #[test]
 fn interpolated_figures_are_within_half_a_percent_and_within_their_error() {
     let (mut interpolated, mut asked) = (0, 0);
@@ -62,6 +56,19 @@ fn interpolated_figures_are_within_half_a_percent_and_within_their_error() {
     assert!(2 * interpolated > asked, "only {interpolated} of {asked} were interpolated");
 }
 
+#[test]
+fn capital_does_not_alias_the_ripple_of_a_fixed_loss() {
+    let model = portfolio(
+        Environment::default(),
+        vec![segment(425, &[0.02], LossLaw::fixed(1.0).unwrap(), &[0.00736])],
+    );
+    let mut solver = Solver::new(Arc::new(model.clone()));
+    for count in (380..425).step_by(3) {
+        let quick = solver.capital(outlook(&[count], &[1.0], Horizon::Years(5.0)), 0.001).unwrap();
+        assert_agree(quick, capital(&with_counts(&model, &[count]), 5.0, 0.001));
+    }
+}
+
 fn large_book(law: LossLaw) -> Portfolio {
     let environment = chain(&[0.9, 0.1], &[&[-0.2, 0.2], &[0.8, -0.8]]);
     portfolio(environment, vec![segment(100_000, &[0.005, 0.015], law, &[0.008; 2])])
@@ -74,7 +81,7 @@ fn a_thousand_defaults_in_a_large_book_need_few_solves() {
         let mut solver = Solver::new(Arc::new(model.clone()));
         for count in (99_000..100_000).rev() {
             let counts = [count];
-let outlook = super::outlook(&counts, &[0.9, 0.1], Horizon::Years(1.0));
+            let outlook = super::outlook(&counts, &[0.9, 0.1], Horizon::Years(1.0));
             let quick = solver.ruin(outlook, 760.3).unwrap();
             if count % 167 == 0 {
                 assert_agree(quick, ruin(&with_counts(&model, &[count]), 1.0, 760.3));
@@ -89,7 +96,7 @@ fn a_new_reserve_or_posterior_needs_no_solve() {
     let mut solver = Solver::new(Arc::new(large_book(LossLaw::exponential(1.0).unwrap())));
     let mut at = |stress: f64, reserve: f64| {
         let posterior = [1.0 - stress, stress];
-let outlook = super::outlook(&[100_000], &posterior, Horizon::Years(1.0));
+        let outlook = super::outlook(&[100_000], &posterior, Horizon::Years(1.0));
         (solver.ruin(outlook, reserve).unwrap().value, solver.solves())
     };
     let ((before, solves), (after, still)) = (at(0.1, 700.0), at(0.6, 650.0));

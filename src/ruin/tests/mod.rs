@@ -1,12 +1,19 @@
+mod approximations;
+mod brute;
 mod closed_forms;
+mod factors;
 mod incremental;
+mod lines;
+mod omega;
 mod plain;
 mod random;
+mod runoff;
+mod simulation;
 
 use std::sync::Arc;
 
 use super::*;
-use crate::model::{Environment, Hidden, Horizon, LossLaw, Losses, Portfolio, Segment};
+use crate::model::{Approach, Environment, Hidden, Horizon, LossLaw, Losses, Portfolio, Segment};
 
 fn segment(obligors: u64, rates: &[f64], law: LossLaw, income: &[f64]) -> Segment {
     Segment {
@@ -29,6 +36,52 @@ fn portfolio(environment: Environment, segments: Vec<Segment>) -> Portfolio {
     Portfolio { name: "p".to_owned(), environment, segments, ..Portfolio::default() }
 }
 
+/// A portfolio from the keys of a YAML mapping.
+#[track_caller]
+fn parsed(keys: &str) -> Portfolio {
+    let text =
+        format!("portfolios: [{{name: p, start: 2020-01-01, reserve: 0, {}}}]", keys.replace('\n', " "));
+    Portfolio::clone(&crate::config::Config::parse("test.yaml", &text, &[]).unwrap().portfolios[0])
+}
+
+const TWO_STATES: &str =
+    "environment: {kind: markov, states: [a, b], prior: [0.8, 0.2], generator: [[-0.4, 0.4], [1, -1]]}";
+
+fn simulated(portfolio: &Portfolio) -> Portfolio {
+    Portfolio { approach: Approach::Simulation, ..portfolio.clone() }
+}
+
+fn with_counts(model: &Portfolio, counts: &[u64]) -> Portfolio {
+    let mut fresh = model.clone();
+    fresh.segments.iter_mut().zip(counts).for_each(|(segment, count)| segment.obligors = *count);
+    fresh
+}
+
+fn integral(from: f64, to: f64, of: impl Fn(f64) -> f64) -> f64 {
+    let piece = |k: i32| {
+        crate::numeric::gauss(
+            from + (to - from) * f64::from(k) / 200.0,
+            from + (to - from) * f64::from(k + 1) / 200.0,
+        )
+    };
+    (0..200).flat_map(piece).map(|(x, weight)| weight * of(x)).sum()
+}
+
+/// A simulated figure meets its tolerance, and is within twice the errors, which is four standard deviations.
+#[track_caller]
+fn assert_consistent(estimate: Estimate, (other, error): (f64, f64)) {
+    assert!(
+        estimate.accurate && (estimate.value - other).abs() <= 2.0 * estimate.error.hypot(error),
+        "{estimate:?} against {other} ± {error}"
+    );
+}
+
+impl Estimate {
+    fn pair(self) -> (f64, f64) {
+        (self.value, self.error)
+    }
+}
+
 fn single(rate: f64, law: LossLaw, income: f64) -> Portfolio {
     portfolio(Environment::default(), vec![segment(1, &[rate], law, &[income])])
 }
@@ -44,7 +97,7 @@ fn ask(portfolio: &Portfolio, years: f64, goal: Goal) -> Result<Estimate, Failur
 
 fn outlook<'a>(counts: &'a [u64], posterior: &'a [f64], horizon: Horizon) -> Outlook<'a> {
     static NOTHING: std::sync::LazyLock<Hidden> = std::sync::LazyLock::new(Hidden::default);
-    Outlook { counts, posterior, hidden: &NOTHING, time: None, horizon }
+    Outlook { counts, posterior, hidden: &NOTHING, time: None, coarse: false, horizon }
 }
 
 #[track_caller]

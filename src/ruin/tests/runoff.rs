@@ -1,0 +1,147 @@
+//! The recursion for run-off books.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use statrs::distribution::{Binomial, DiscreteCDF};
+
+use super::random::random_model;
+use super::*;
+use crate::model::{AtCount, Book};
+
+fn running_off(model: Portfolio) -> Portfolio {
+    Portfolio { book: Book::Runoff, ..model }
+}
+
+#[test]
+fn one_obligor_ruins_only_by_an_early_default() {
+    let laws = [
+        LossLaw::exponential(1.0),
+        LossLaw::lognormal(1.0, 3.0),
+        LossLaw::beta(4.0, 0.4, 0.3),
+        LossLaw::pareto(0.8, 1.0),
+        LossLaw::fixed(2.5),
+    ];
+    for law in laws.map(Result::unwrap) {
+        let model = running_off(single(0.3, law.clone(), 0.8));
+        for (years, reserve) in [(1.0, 0.0), (1.0, 0.07), (2.0, 1.7), (f64::INFINITY, 0.9)] {
+            let last = law.ceiling().map_or(100.0, |ceiling| (ceiling - reserve) / 0.8).min(years);
+            let estimate = ruin(&model, years, reserve);
+            assert_eq!(estimate.method, Method::Recursion);
+            assert_holds(
+                estimate,
+                integral(0.0, last, |t| 0.3 * (-0.3 * t).exp() * law.survival(reserve + 0.8 * t)),
+            );
+        }
+    }
+}
+
+/// Remark 3 of Delsing and Mandjes (2021). The second segment brings other losses and a Brownian term.
+#[test]
+fn with_rates_that_do_not_fall_with_the_count_it_is_the_replenished_book() {
+    for seed in 1..=10 {
+        let rng = &mut ChaCha8Rng::seed_from_u64(5000 + seed);
+        let events = rng.random_range(0.5..5.0);
+        let mut model = random_model(rng, events, 300, 1, false);
+        let mut other = Segment { obligors: 1, defaults: None, ..model.segments[0].clone() };
+        other.other.iter_mut().flat_map(|losses| &mut losses.rates).for_each(|rate| *rate *= 300.0);
+        other.volatility.iter_mut().for_each(|volatility| {
+            *volatility = f64::from(seed % 3 == 0) * rng.random_range(-0.5..1.5f64).max(0.0)
+        });
+        model.segments[0].other = None;
+        model.segments.push(other);
+        let reserve = capital(&model, 1.0, 10f64.powf(rng.random_range(-5.0..-1.0))).value;
+        let classical = ruin(&model, 1.0, reserve);
+        let factor = |count: u64| 300.0 / count as f64;
+        model.segments[0].by_count = (20..=300)
+            .map(|obligors| AtCount { obligors, default_rate: factor(obligors), income: factor(obligors) })
+            .collect();
+        let recursion = ruin(&running_off(model), 1.0, reserve);
+        assert_eq!(recursion.method, Method::Recursion, "seed {seed}");
+        assert_agree(recursion, classical);
+    }
+}
+
+#[test]
+fn a_segment_cut_in_three_is_the_same_book() {
+    let book = |sizes: &[u64]| {
+        let each = sizes
+            .iter()
+            .map(|&size| segment(size, &[0.1, 0.4], LossLaw::gamma(2.0, 1.0).unwrap(), &[0.2, 0.15]));
+        running_off(portfolio(chain(&[0.7, 0.3], &[&[-0.5, 0.5], &[1.0, -1.0]]), each.collect()))
+    };
+    for years in [2.0, f64::INFINITY] {
+        assert_agree(ruin(&book(&[4, 5, 3]), years, 7.0), ruin(&book(&[12]), years, 7.0));
+        assert_agree(capital(&book(&[4, 5, 3]), years, 1e-4), capital(&book(&[12]), years, 1e-4));
+    }
+}
+
+#[test]
+fn everything_at_once_agrees_with_plain_simulation() {
+    let model = parsed(&format!(
+        "book: runoff, {TWO_STATES}, segments: [
+         {{name: a, obligors: 8, default_rate: [0.3, 0.9], income: [0.5, -0.1], volatility: [0.2, 0], loss: {{kind: lognormal, mean: 1, sd: 1}},
+           other_rate: 0.2, other_loss: {{kind: exponential, mean: 0.5}}}},
+         {{name: b, obligors: 3, default_rate: 0.2, income: 0.1, loss: {{kind: beta, exposure: 5, mean: 0.4, sd: 0.2}}}}]"
+    ));
+    let exact = ruin(&model, 2.0, 5.0);
+    assert_eq!(exact.method, Method::Recursion);
+    assert_consistent(exact, brute::mean(&model, 2.0, (200_000, 1), |path| f64::from(path.highest > 5.0)));
+    assert_consistent(ruin(&simulated(&model), 2.0, 25.0), ruin(&model, 2.0, 25.0).pair());
+}
+
+#[test]
+fn two_thousand_obligors_are_solved_exactly_and_a_default_is_a_look_up() {
+    for loss in ["{kind: lognormal, mean: 1, sd: 1.5}", "{kind: beta, exposure: 3, mean: 0.35, sd: 0.2}"] {
+        let model = parsed(&format!(
+            "book: runoff, {TWO_STATES}, segments: [{{name: a, obligors: 2000, default_rate: [0.01, 0.03], income: 0.02, loss: {loss}}}]"
+        ));
+        let mut solver = Solver::new(Arc::new(model.clone()));
+        let mut at = |count: u64| {
+            (solver.ruin(outlook(&[count], &[0.8, 0.2], Horizon::Years(1.0)), 41.3).unwrap(), solver.solves())
+        };
+        let ((opening, solves), (later, still)) = (at(2000), at(1977));
+        assert!(
+            opening.accurate && later.method == Method::Recursion && !later.incremental && still == solves,
+            "{opening:?} {later:?}"
+        );
+        assert_consistent(ruin(&simulated(&with_counts(&model, &[1977])), 1.0, 41.3), later.pair());
+    }
+}
+
+#[test]
+fn fixed_losses_are_exact_while_a_horizon_earns_few_of_them() {
+    let model = parsed(&format!(
+        "book: runoff, {TWO_STATES}, segments: [{{name: a, obligors: 40, default_rate: [0.1, 0.3], income: 0.2, loss: {{kind: fixed, amount: 1}}}}]"
+    ));
+    let exact = ruin(&model, 1.0, 6.3);
+    assert!(exact.accurate && exact.method == Method::Recursion, "{exact:?}");
+    assert_consistent(ruin(&simulated(&model), 1.0, 6.3), exact.pair());
+}
+
+#[test]
+fn a_large_book_with_no_horizon_is_the_classical_one_in_another_time() {
+    let model = running_off(portfolio(
+        Environment::default(),
+        vec![segment(2000, &[0.02], LossLaw::exponential(1.0).unwrap(), &[0.03])],
+    ));
+    for reserve in [0.0, 30.0] {
+        assert_holds(ruin(&model, f64::INFINITY, reserve), (-reserve / 3.0).exp() / 1.5);
+    }
+}
+
+#[test]
+fn with_no_income_the_defaults_are_binomial() {
+    let tail = Binomial::new(-(-0.1f64).exp_m1(), 50).unwrap();
+    for environment in [Environment::default(), chain(&[0.5, 0.5], &[&[-1.0, 1.0], &[1.0, -1.0]])] {
+        let size = environment.len();
+        let model = running_off(portfolio(
+            environment,
+            vec![segment(50, &vec![0.1; size], LossLaw::fixed(0.1).unwrap(), &vec![0.0; size])],
+        ));
+        assert_holds(ruin(&model, 1.0, 1.2), tail.sf(12));
+        assert_eq!(capital(&model, 1.0, 0.001).value, tail.inverse_cdf(0.999) as f64 / 10.0);
+        assert!(
+            ruin(&model, f64::INFINITY, 4.9).value > 0.999 && ruin(&model, f64::INFINITY, 5.0).value < 1e-9
+        );
+    }
+}
