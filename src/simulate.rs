@@ -85,7 +85,8 @@ impl Simulator {
             || self.portfolio.segments.iter().any(|segment| segment.time_to_default.is_some());
         loop {
             let happenings = self.happenings();
-            let total: f64 = happenings.iter().map(|(_, rate)| rate).sum();
+            // An empty sum is −0, which would put the next event in the infinite past.
+            let total = happenings.iter().map(|(_, rate)| rate).sum::<f64>().abs();
             let (wait, step_end) = (self.rng.sample::<f64, _>(Exp1) / total, (self.steps + 1.0) * STEP);
             if stepped && step_end < until.min(self.years + wait) {
                 (self.years, self.steps) = (step_end, self.steps + 1.0);

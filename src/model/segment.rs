@@ -66,6 +66,11 @@ impl Segment {
         self.defaults.as_ref().is_some_and(|losses| losses.rates.iter().any(|rate| *rate > 0.0))
     }
 
+    /// Whether an obligor can default in every state.
+    pub fn always_defaults(&self) -> bool {
+        self.defaults.as_ref().is_some_and(|losses| losses.rates.iter().all(|rate| *rate > 0.0))
+    }
+
     /// What one obligor's rate is multiplied by to give the segment's.
     pub fn exposed(&self, cause: Cause, count: u64) -> f64 {
         count as f64 * if cause == Cause::Default { self.factor(count, |at| at.default_rate) } else { 1.0 }

@@ -13,6 +13,10 @@ use crate::numeric::threshold;
 
 pub const NO_MARGIN: Failure =
     Failure::Undefined("there is no adjustment coefficient: income does not exceed expected losses");
+const LOSING_PART: Failure = Failure::Undefined(
+    "there is no adjustment coefficient: in run-off each segment must pay its way in each state, and some segment's \
+     income does not exceed its expected losses in some state",
+);
 pub const NO_RISK: Failure =
     Failure::Undefined("there is no adjustment coefficient: the reserve cannot fall");
 
@@ -102,10 +106,10 @@ pub fn bounds(
         match adjustment {
             _ if chances.sum() == 0.0 => {}
             Err(NO_RISK) => {}
-            Err(NO_MARGIN) => {
+            Err(failure @ (NO_MARGIN | LOSING_PART)) => {
                 let doom = chances.dot(&DVector::from_column_slice(&LongRun::new(&process)?.doom));
                 found = Lundberg {
-                    coefficient: Err(NO_MARGIN),
+                    coefficient: Err(failure),
                     upper: found.upper + chances.sum(),
                     asymptotic: found.asymptotic.map(|sum| sum + doom),
                 };
@@ -117,7 +121,7 @@ pub fn bounds(
                 found.asymptotic = found
                     .asymptotic
                     .and_then(|sum| Some(sum + adjustment.constant(&process, catalogue.unit)? * bound));
-                if found.coefficient != Err(NO_MARGIN) {
+                if matches!(found.coefficient, Ok(_) | Err(NO_RISK)) {
                     found.coefficient = Ok(found.coefficient.unwrap_or(f64::MAX).min(adjustment.coefficient));
                 }
             }
@@ -166,7 +170,7 @@ fn least_for_any_count(
             };
             if let Some(gamma) = threshold(1.0 / unit, grows) {
                 if income <= yearly(&|law| law.mean()) * (1.0 + 1e-12) {
-                    return Err(NO_MARGIN);
+                    return Err(LOSING_PART);
                 }
                 least = Ok(least.unwrap_or(f64::MAX).min(gamma));
             }

@@ -9,6 +9,7 @@
 //! |---|---|
 //! | `position` over `island` (`transform`, `lattice`) | A replenished book under a Markov chain |
 //! | `position` over `runoff` | A run-off book whose counts can be enumerated |
+//! | `runoff::Stairs` | The same with lumpy losses, if the horizon earns many of them |
 //! | `terminal` | The loss at the horizon, and ruin where the reserve never rises |
 //! | `mixture` | One gamma factor |
 //! | `omega` | Bankruptcy |

@@ -7,6 +7,7 @@ use crate::model::{Approach, Book, Dynamics, Horizon, Invalid, Portfolio, reacha
 pub enum Route {
     Chain,
     Runoff,
+    Stairs,
     Mixture,
     Terminal,
     Bankruptcy,
@@ -33,6 +34,11 @@ pub fn varies(portfolio: &Portfolio, outlook: Outlook<'_>) -> bool {
     let change = outlook.time.and_then(|time| Some((time, portfolio.next_income_change(time)?)));
     is_ageing(portfolio)
         || change.is_some_and(|(time, change)| change < shift_years(time, outlook.horizon.years().min(2e4)))
+}
+
+/// Whether the model is a Markov chain of states and counts, and the choice of method is free.
+pub fn is_plain(portfolio: &Portfolio, outlook: Outlook<'_>) -> bool {
+    portfolio.approach == Approach::Auto && portfolio.factors.is_none() && !varies(portfolio, outlook)
 }
 
 pub fn never_rises(portfolio: &Portfolio) -> bool {
@@ -105,9 +111,18 @@ pub fn refusal(portfolio: &Portfolio) -> Option<Invalid> {
     let approximate = !matches!(approach, Approach::Auto | Approach::Simulation);
     let simulated = *approach == Approach::Simulation
         || (!approximate && (has_gains(portfolio) || has_schedule(portfolio)));
-    let all_default = segments.iter().all(|s| {
-        s.defaults.as_ref().is_some_and(|losses| losses.rates.iter().all(|rate| *rate > 0.0))
-            && s.by_count.iter().all(|at| at.default_rate > 0.0)
+    let ends = segments.iter().all(|s| {
+        let mut incomes = s.income.iter().chain(s.schedule.iter().flat_map(|entry| &entry.1));
+        let harmless = s.other.is_none()
+            && s.volatility.iter().all(|v| *v == 0.0)
+            && incomes.all(|income| *income >= 0.0);
+        let in_time = s.defaults.as_ref().is_some_and(|losses| {
+            reach.iter().all(|reached| {
+                reached.iter().zip(&losses.rates).any(|(reached, rate)| *reached && *rate > 0.0)
+            })
+        });
+        s.by_count.iter().all(|at| at.default_rate > 0.0)
+            && (s.always_defaults() || ((in_time || harmless) && s.time_to_default.is_none()))
     });
     let one_gamma = factors.as_ref().is_none_or(|f| {
         matches!(&f.dynamics, Dynamics::Gamma(shapes) if shapes.len() == 1) && !runs_off && !simulated
@@ -118,7 +133,7 @@ pub fn refusal(portfolio: &Portfolio) -> Option<Invalid> {
         (is_ageing(portfolio) && portfolio.book != Book::Runoff, "book", "must be runoff, since a segment has a time_to_default: an obligor defaults once".into()),
         ((is_ageing(portfolio) || has_schedule(portfolio)) && portfolio.start.is_none(), "start", "is missing, but a time_to_default or an income_schedule is counted from it".into()),
         (is_ageing(portfolio) && factors.is_some(), "environment", "has factors, which cannot be combined with a time_to_default: use markov or static states".into()),
-        (endless && runs_off && !all_default, "horizons", "has inf, which in run-off needs every segment to have a positive default rate in every state: give a finite horizon".into()),
+        (endless && runs_off && !ends, "horizons", "has inf, which in run-off needs the risk to end: obligors that may never default can have no other losses, volatility or negative income. Give a finite horizon".into()),
         (endless && !one_gamma, "horizons", "has inf, which with factors is solved only for one gamma factor on a replenished book: give a finite horizon".into()),
         (endless && !runs_off && simulated && (heavy || !mixing || has_schedule(portfolio)), "horizons", "has inf, but this model is simulated, and a path that never ends needs light tails, no income schedule and states that all lead to each other: give a finite horizon".into()),
         (approximate && !classical, "method", format!("is an approximation, which needs {CLASSICAL}")),

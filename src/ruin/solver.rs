@@ -14,7 +14,7 @@ use super::quantile::{Hint, quantile};
 use super::simulation::{self, Simulation, Start};
 use super::{Estimate, Failure, Goal, Method, Outlook, incremental::Grid};
 use super::{mixture::Mixture, omega::Bankruptcy, position::Position, ripple, runoff, terminal::Terminal};
-use crate::model::{Cost, Counts, Horizon, PerState, Portfolio};
+use crate::model::{Cost, Counts, Horizon, PerState, Portfolio, Segment};
 
 /// A deterministic figure whose error is above this share of it is simulated too, and the better is given.
 const DOUBTFUL: f64 = 0.012;
@@ -73,7 +73,15 @@ impl Solver {
     }
 
     pub fn figure(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
-        let (model, outlook) = (self.model(outlook), dated(outlook));
+        let (model, mut outlook) = (self.model(outlook), dated(outlook));
+        if outlook.horizon == Horizon::Infinite
+            && model.runs_off()
+            && !model.segments.iter().all(Segment::always_defaults)
+        {
+            // Those who never default carry no risk, so the last default is as good a horizon. Rounded, it serves many counts.
+            outlook.horizon =
+                Horizon::Years(1.25f64.powf(simulation::last_default(&model, outlook).log(1.25).ceil()));
+        }
         let laws = || model.laws().map(|law| (law.mean(), law.second_moment()));
         let route = plan::route(&model, outlook, goal);
         match goal {
@@ -94,7 +102,16 @@ impl Solver {
             }
             _ => {}
         }
-        let mut figure = self.by_route(&model, outlook, goal, route);
+        let lumpy = model.runs_off()
+            && plan::is_plain(&model, outlook)
+            && matches!(route, Route::Runoff | Route::Simulation { terminal: false })
+            && outlook.horizon != Horizon::Infinite
+            && model.laws().all(|law| law.atoms().is_some());
+        let mut figure =
+            if lumpy { self.by_route(&model, outlook, goal, Route::Stairs) } else { Err(runoff::UNSUITED) };
+        if figure == Err(runoff::UNSUITED) {
+            figure = self.by_route(&model, outlook, goal, route);
+        }
         let doubtful = figure.map_or_else(
             |failure| !failure.is_infinite(),
             |figure| !figure.accurate && figure.error > (DOUBTFUL * figure.value).max(2e-8),
@@ -158,7 +175,7 @@ impl Solver {
                 self.interpolated(model, query, goal, route)
             }
             Route::Runoff | Route::Simulation { .. } => self.stepped(model, query, goal, route),
-            Route::Terminal | Route::Formula => {
+            Route::Terminal | Route::Formula | Route::Stairs => {
                 self.solve(model, query, goal, route, outlook.counts).map(|solved| solved.estimate)
             }
         }
@@ -297,6 +314,7 @@ fn solve(
         Ok(match route {
             Route::Chain | Route::SingleSwitch => Box::new(Position::replenished(process(), horizon, unit)?),
             Route::Runoff => Box::new(runoff::position(model, catalogue, horizon)),
+            Route::Stairs => Box::new(runoff::Stairs::new(model, catalogue, counts, horizon.years())?),
             Route::Mixture => Box::new(Mixture::new(model, catalogue, counts, horizon)),
             Route::Terminal => Box::new(Terminal::new(model, catalogue, outlook)),
             Route::Formula => Box::new(Formula::new(model.approach, &process(), horizon.years(), unit)?),

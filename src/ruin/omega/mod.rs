@@ -39,8 +39,15 @@ pub struct Bankruptcy {
     penalty: Penalty,
     horizon: Horizon,
     unit: f64,
-    solved: Option<Result<Solution, Failure>>,
+    /// Ever finer solutions. A question is answered by the first that is fine enough at its reserve.
+    solved: Vec<Solution>,
+    /// ψ at the top of the mesh.
+    at_top: PerState<f64>,
+    /// The mesh and the time nodes to try next, if another try is affordable and would help. Absent before the first.
+    next: Option<Result<Option<Plan>, Failure>>,
 }
+
+type Plan = (Vec<f64>, usize);
 
 #[derive(Debug)]
 struct Solution {
@@ -66,62 +73,94 @@ impl Bankruptcy {
         unit: f64,
     ) -> Self {
         let penalty = penalty.unwrap_or(Penalty { discount: 0.0, cost: Cost::Exponential(0.0) });
-        Self { process: Arc::new(process), omega: omega.clone(), penalty, horizon, unit, solved: None }
+        Self {
+            process: Arc::new(process),
+            omega: omega.clone(),
+            penalty,
+            horizon,
+            unit,
+            solved: Vec::new(),
+            at_top: PerState::new(),
+            next: None,
+        }
     }
 
-    fn solve(&self, query: Query<'_>) -> Result<Solution, Failure> {
-        let (mut mesh, at_top) = self.first_mesh(query)?;
-        // With a horizon, the mesh is first fitted at one real s, which has the same layers at a hundredth of the cost.
-        let (states, mut nodes) =
-            (self.process.len(), if self.horizon == Horizon::Infinite { TIME_NODES } else { 1 });
-        loop {
-            let solution = self.on_mesh(mesh, nodes, &at_top)?;
-            // Each element's highest term, and its error, against what is allowed there.
-            let strain = |e: usize, of: &dyn Fn(usize) -> f64| {
-                // A cost that grows for ever leaves a layer at the far end, which is no part of the answer.
-                let ends = &solution.mesh[e..];
-                if ends[1] < -self.unit * 4f64.powi(FARTHEST - 4)
-                    || ends[1] - ends[0] < 1e-11 * ends[0].abs().max(1e-3 * self.unit)
-                {
-                    return 0.0;
-                }
-                let at = |k: usize, j: usize| solution.values[(e * DEGREE + k) * states + j].abs();
-                (0..states)
-                    .map(|j| of(j) / (AIM * at(0, j).min(at(DEGREE, j))).max(4e-10 * self.size()))
-                    .fold(0.0, f64::max)
-            };
-            let elements = 0..solution.errors.len();
-            let worst = elements.clone().map(|e| strain(e, &|j| solution.errors[e][j])).fold(0.0, f64::max);
-            let in_time = elements.clone().map(|e| strain(e, &|_| solution.in_time[e])).fold(0.0, f64::max);
-            let rough: Vec<f64> = elements
-                .map(|e| strain(e, &|j| solution.values[(e * DEGREE + DEGREE - 1) * states + j].abs()))
-                .collect();
-            let bar = (rough.iter().copied().fold(0.0, f64::max) / 2.0).min(1.0);
-            mesh = vec![solution.mesh[0]];
-            for (ends, rough) in solution.mesh.windows(2).zip(&rough) {
-                let pieces = if *rough > 300.0 { 3 } else { 1 + usize::from(*rough > bar) };
-                mesh.extend(
-                    (1..pieces).map(|k| between(ends[0], ends[1], k as f64 / pieces as f64)).chain([ends[1]]),
-                );
-            }
-            if in_time > 0.5 * worst {
-                (mesh, nodes) = (solution.mesh.clone(), 2 * nodes);
-            }
-            let unknowns = (mesh.len() * DEGREE * states) as f64;
-            let solves = if self.horizon == Horizon::Infinite { 1.0 } else { nodes.max(TIME_NODES) as f64 };
-            let stuck = mesh.len() == solution.mesh.len() && in_time <= 0.5 * worst;
-            if worst <= 2.0
-                || stuck
-                || mesh.len() > MAX_ELEMENTS
-                || unknowns > 4000.0
-                || solves * unknowns * unknowns * (DEGREE * states + 8) as f64 > MAX_WORK
-            {
-                if nodes > 1 {
-                    return Ok(solution);
-                }
-                (mesh, nodes) = (solution.mesh, TIME_NODES);
+    /// Adds a finer solution. False if there is none to be had.
+    fn refine(&mut self, query: Query<'_>) -> Result<bool, Failure> {
+        let plan = match self.next.take() {
+            Some(plan) => plan,
+            None => self.first_plan(query).map(Some),
+        };
+        let solved = plan.and_then(|plan| {
+            plan.map(|(mesh, nodes)| Ok((self.on_mesh(mesh, nodes, &self.at_top)?, nodes))).transpose()
+        });
+        let (next, solution) = match solved {
+            Ok(Some((solution, nodes))) => (Ok(self.finer(&solution, nodes)), Some(solution)),
+            Err(failure) if self.solved.is_empty() => (Err(failure), None),
+            _ => (Ok(None), None),
+        };
+        let refined = next.as_ref().map(|_| solution.is_some()).map_err(|failure| *failure);
+        self.solved.extend(solution);
+        self.next = Some(next);
+        refined
+    }
+
+    /// With a horizon, the mesh is first fitted at one real s, which has the same layers at a hundredth of the cost.
+    fn first_plan(&mut self, query: Query<'_>) -> Result<Plan, Failure> {
+        let mut mesh;
+        (mesh, self.at_top) = self.first_mesh(query)?;
+        while self.horizon != Horizon::Infinite {
+            let solution = self.on_mesh(mesh, 1, &self.at_top)?;
+            match self.finer(&solution, 1) {
+                Some(plan) => mesh = plan.0,
+                None => return Ok((solution.mesh, TIME_NODES)),
             }
         }
+        Ok((mesh, TIME_NODES))
+    }
+
+    fn finer(&self, solution: &Solution, mut nodes: usize) -> Option<Plan> {
+        let states = self.process.len();
+        // Each element's highest term, and its error, against what is allowed there.
+        let strain = |e: usize, of: &dyn Fn(usize) -> f64| {
+            // A cost that grows for ever leaves a layer at the far end, which is no part of the answer.
+            let ends = &solution.mesh[e..];
+            if ends[1] < -self.unit * 4f64.powi(FARTHEST - 4)
+                || ends[1] - ends[0] < 1e-11 * ends[0].abs().max(1e-3 * self.unit)
+            {
+                return 0.0;
+            }
+            let at = |k: usize, j: usize| solution.values[(e * DEGREE + k) * states + j].abs();
+            (0..states)
+                .map(|j| of(j) / (AIM * at(0, j).min(at(DEGREE, j))).max(4e-10 * self.size()))
+                .fold(0.0, f64::max)
+        };
+        let elements = 0..solution.errors.len();
+        let worst = elements.clone().map(|e| strain(e, &|j| solution.errors[e][j])).fold(0.0, f64::max);
+        let in_time = elements.clone().map(|e| strain(e, &|_| solution.in_time[e])).fold(0.0, f64::max);
+        let rough: Vec<f64> = elements
+            .map(|e| strain(e, &|j| solution.values[(e * DEGREE + DEGREE - 1) * states + j].abs()))
+            .collect();
+        let bar = (rough.iter().copied().fold(0.0, f64::max) / 2.0).min(1.0);
+        let mut mesh = vec![solution.mesh[0]];
+        for (ends, rough) in solution.mesh.windows(2).zip(&rough) {
+            let pieces = if *rough > 300.0 { 3 } else { 1 + usize::from(*rough > bar) };
+            mesh.extend(
+                (1..pieces).map(|k| between(ends[0], ends[1], k as f64 / pieces as f64)).chain([ends[1]]),
+            );
+        }
+        if in_time > 0.5 * worst {
+            (mesh, nodes) = (solution.mesh.clone(), 2 * nodes);
+        }
+        let unknowns = (mesh.len() * DEGREE * states) as f64;
+        let solves = if self.horizon == Horizon::Infinite { 1.0 } else { nodes.max(TIME_NODES) as f64 };
+        let stuck = mesh.len() == solution.mesh.len() && in_time <= 0.5 * worst;
+        let done = worst <= 2.0
+            || stuck
+            || mesh.len() > MAX_ELEMENTS
+            || unknowns > 4000.0
+            || solves * unknowns * unknowns * (DEGREE * states + 8) as f64 > MAX_WORK;
+        (!done).then_some((mesh, nodes))
     }
 
     /// The size of the cost, on which absolute tolerances are scaled.
@@ -269,20 +308,13 @@ fn between(from: f64, to: f64, share: f64) -> f64 {
     if from * to > 0.0 { from * (to / from).powf(share) } else { from + (to - from) * share }
 }
 
-impl Engine for Bankruptcy {
-    fn figure(&mut self, goal: Goal, query: Query<'_>) -> Result<Solved, Failure> {
-        let (Goal::Bankruptcy { reserve } | Goal::Penalty { reserve }) = goal else {
-            return Err(Failure::Unsolved("the bankruptcy equation does not give this figure"));
-        };
-        if self.solved.is_none() {
-            self.solved = Some(self.solve(query));
-        }
-        let size = self.size();
-        let solved = self.solved.as_ref().ok_or(Failure::Singular)?.as_ref().map_err(|failure| *failure)?;
-        let Solution { mesh, values, errors, unseen, beyond, .. } = solved;
+impl Solution {
+    /// The value and its error. `size` is that of the cost.
+    fn read(&self, reserve: f64, posterior: &[f64], size: f64) -> (f64, f64) {
+        let Self { mesh, values, errors, unseen, beyond, .. } = self;
         let e = mesh.partition_point(|point| *point <= reserve).clamp(1, mesh.len() - 1) - 1;
         let t = (2.0 * (reserve - mesh[e]) / (mesh[e + 1] - mesh[e]) - 1.0).clamp(-1.0, 1.0);
-        let (posterior, mut value, mut error) = (query.outlook.posterior, 0.0f64, 2e-10 * size + beyond);
+        let (mut value, mut error) = (0.0f64, 2e-10 * size + beyond);
         for (j, chance) in posterior.iter().enumerate() {
             let terms = shapes(t)
                 .0
@@ -293,12 +325,28 @@ impl Engine for Bankruptcy {
             error += chance * errors[e][j];
         }
         error += value.abs() * if reserve > mesh[mesh.len() - 1] { 1.0 } else { 1e-5 + unseen[e] };
+        (value, error)
+    }
+}
+
+impl Engine for Bankruptcy {
+    fn figure(&mut self, goal: Goal, query: Query<'_>) -> Result<Solved, Failure> {
+        let (Goal::Bankruptcy { reserve } | Goal::Penalty { reserve }) = goal else {
+            return Err(Failure::Unsolved("the bankruptcy equation does not give this figure"));
+        };
+        let (size, mut level, (mut value, mut error)) = (self.size(), 0, (0.0f64, f64::INFINITY));
+        while error > (3.0 * AIM * value).max(8e-10 * size)
+            && (level < self.solved.len() || self.refine(query)?)
+        {
+            (value, error) = self.solved[level].read(reserve, query.outlook.posterior, size);
+            level += 1;
+        }
         let scaled = Estimate::probability(value / size, error / size, Method::FiniteElements);
         Ok(if goal.is_probability() { scaled } else { Estimate { value: value.max(0.0), error, ..scaled } }
             .into())
     }
 
     fn usage(&self) -> Usage {
-        self.solved.iter().flatten().map(|solved| Usage { solves: 1, bytes: 24 * solved.values.len() }).sum()
+        self.solved.iter().map(|solved| Usage { solves: 1, bytes: 24 * solved.values.len() }).sum()
     }
 }

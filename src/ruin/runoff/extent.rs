@@ -57,7 +57,7 @@ pub fn lifetime(portfolio: &Portfolio) -> f64 {
 }
 
 /// A number of events that is passed with probability below `TRUNCATION`.
-fn most_events(mean: f64) -> f64 {
+pub fn most_events(mean: f64) -> f64 {
     mean + 6.7 * mean.sqrt() + 7.0
 }
 

@@ -6,10 +6,13 @@
 mod contour;
 mod extent;
 mod lanes;
+mod stairs;
 mod sweep;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+
+pub use stairs::{Stairs, UNSUITED};
 
 use super::cache::Usage;
 use super::curves::{Axis, Reading, Window};

@@ -14,7 +14,7 @@ use super::tilt::{Shape, Tilt};
 pub const Z_95: f64 = 1.96;
 /// The most steps in one full run: some seconds.
 pub const MAX_WORK: f64 = 6e8;
-pub const MAX_BATCHES: usize = 20_000;
+pub const MAX_BATCHES: usize = 40_000;
 /// The paths in the first run of a rung, and how many times more are in each next one.
 pub const FIRST_RUN: f64 = 2048.0;
 const GROWTH: f64 = 1.3;

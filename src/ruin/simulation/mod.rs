@@ -99,8 +99,9 @@ impl Simulation {
         probes: Vec<Probe>,
         terminal: bool,
     ) -> Result<Self, Failure> {
-        let scene = Arc::new(Scene::new(portfolio, outlook)?);
         let process = catalogue.process(portfolio, outlook.counts);
+        let span = super::ripple::span(&process).filter(|_| !terminal);
+        let scene = Arc::new(Scene { span, ..Scene::new(portfolio, outlook)? });
         let endless = islands(&process.generator).into_iter().filter(|_| scene.years.is_infinite());
         let adjustments = endless
             .map(|states| (states.clone(), Adjustment::new(&process.restrict(&states), catalogue.unit)))

@@ -197,9 +197,9 @@ impl<'a> Path<'a> {
             self.refresh();
             while self.time < slice.end {
                 self.steps += 1;
-                let pace = (self.totals.drawn[0] + self.totals.drawn[1]).max(0.0) + self.leaving;
+
                 let (next, until) = (
-                    self.time + self.rng.sample::<f64, _>(Exp1) / pace,
+                    self.time + self.rng.sample::<f64, _>(Exp1) / self.pace(),
                     slice.end.min(self.time + tilt.max_step),
                 );
                 if self.steps > patience && scene.years.is_finite() {
@@ -208,8 +208,8 @@ impl<'a> Path<'a> {
                 }
                 let over = self.steps > patience || self.net < lost || next.min(until).is_infinite();
                 if over
-                    || self.advance(next.min(until), observer)
-                    || (next < until && self.event(pace, observer))
+                    || self.advance(next.min(until), next < until, observer)
+                    || (next < until && self.event(observer))
                 {
                     break 'path;
                 }
@@ -335,9 +335,24 @@ impl<'a> Path<'a> {
         self.drift += drift - std::mem::replace(&mut line.rates[0], drift);
     }
 
-    /// Quiet time. True if the observer ends the path.
+    /// The drawn rate of events of any kind.
     #[inline]
-    fn advance(&mut self, until: f64, observer: &mut impl Observer) -> bool {
+    fn pace(&self) -> f64 {
+        ((self.totals.drawn[0] + self.totals.drawn[1]).max(0.0) + self.leaving).abs()
+    }
+
+    /// Puts the fact that some event has come into the likelihood ratios, or takes it out again.
+    fn weigh_arrival(&mut self, sign: f64) {
+        let truth = (self.pace() - self.totals.excess[self.variant]).max(1e-300);
+        self.ln_ratios
+            .iter_mut()
+            .zip(self.totals.excess)
+            .for_each(|(ln, excess)| *ln += sign * (excess / truth).max(-1.0 + 1e-15).ln_1p());
+    }
+
+    /// Quiet time, which an event may end. True if the observer ends the path.
+    #[inline]
+    fn advance(&mut self, until: f64, interrupted: bool, observer: &mut impl Observer) -> bool {
         let (years, before) = (until - self.time, self.net);
         self.time = until;
         self.net += self.drift * years;
@@ -346,7 +361,20 @@ impl<'a> Path<'a> {
             self.note_exposure(years);
         }
         let Run { scene, by_line, .. } = self.run;
-        (scene.brownian || by_line || self.drift > 0.0) && self.wander(years, before, observer)
+        let height = (scene.brownian
+            || self.drift > 0.0
+            || (by_line && self.lines.iter().any(|line| line.rates[0] > 0.0)))
+        .then(|| self.wander(years, before));
+        let Some(height) = height.filter(|height| *height > observer.alarm()) else { return false };
+        // The stretch ends because an event came. A weight that left that out would be biased.
+        if interrupted {
+            self.weigh_arrival(1.0);
+        }
+        let ended = observer.peak(self, height);
+        if interrupted && !ended {
+            self.weigh_arrival(-1.0);
+        }
+        ended
     }
 
     fn note_exposure(&mut self, years: f64) {
@@ -361,8 +389,8 @@ impl<'a> Path<'a> {
         }
     }
 
-    /// Adds the Brownian terms over a quiet time, and reports the highest point in it, which is drawn from the bridge.
-    fn wander(&mut self, years: f64, before: f64, observer: &mut impl Observer) -> bool {
+    /// Adds the Brownian terms over a quiet time, and gives the highest point in it, which is drawn from the bridge.
+    fn wander(&mut self, years: f64, before: f64) -> f64 {
         let Run { scene, tilt, by_line, .. } = self.run;
         let size = self.lines.len();
         let spread = |g: usize, line: &Line| {
@@ -420,9 +448,7 @@ impl<'a> Path<'a> {
         let height =
             bridge(before, self.net, variance, if variance > 0.0 { self.rng.sample(Exp1) } else { 0.0 });
         self.middle = Some((before + self.net) / 2.0);
-        (variance > 0.0 || self.drift > 0.0 || by_line)
-            && height > observer.alarm()
-            && observer.peak(self, height)
+        height
     }
 
     fn switch(&mut self, point: f64) {
@@ -441,9 +467,9 @@ impl<'a> Path<'a> {
 
     /// A loss or a move of the environment. True if the observer ends the path.
     #[inline]
-    fn event(&mut self, pace: f64, observer: &mut impl Observer) -> bool {
+    fn event(&mut self, observer: &mut impl Observer) -> bool {
         let (Run { scene, tilt, learning, .. }, bucket) = (self.run, self.slice.bucket);
-        let mut point = pace * self.rng.random::<f64>();
+        let mut point = self.pace() * self.rng.random::<f64>();
         if point < self.leaving {
             self.switch(point);
             return false;

@@ -85,9 +85,23 @@ fn read_run(
     } else {
         fall(level - 1).max(if level + 2 < LEVELS { fall(level + 1) } else { 0.0 })
     };
-    let mut bias = if share > 0.0 { (fall(level) - 2.0 * beside).max(0.0) } else { 0.0 }
-        + outside[0] * value
-        + outside[1];
+    let mut bias = if share > 0.0 { (fall(level) - 2.0 * beside).max(0.0) } else { 0.0 };
+    // A lattice puts its steps at known places, so there the curve is continued from the reserve's own side.
+    let spans = |reserve: f64| scene.span.map(|span| (reserve / span * (1.0 + 1e-12)).floor());
+    if bias > 0.0 && scene.span.is_some_and(|span| span > 3.0 * tally.levels.step) {
+        match [level, level + 1].map(|level| spans(tally.levels.at(level)) == spans(reserve)) {
+            [true, false] => {
+                (value, variance, bias) =
+                    (low.0 - share * fall(level.saturating_sub(1)).min(beside), low.1, beside / 4.0)
+            }
+            [false, true] => {
+                (value, variance, bias) =
+                    (high.0 + (1.0 - share) * fall(level + 1).min(beside), high.1, beside / 4.0)
+            }
+            _ => {}
+        }
+    }
+    bias += outside[0] * value + outside[1];
     if reserve < tally.levels.first {
         bias += (1.0 - value).abs();
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 
 use super::super::{Failure, Outlook};
 use super::cells::{Cell, Table, cells};
@@ -61,9 +61,11 @@ pub struct Scene {
     /// The expected number of events in the busiest state.
     pub events: f64,
     pub unit: f64,
+    /// If all losses are multiples of one amount, that amount.
+    pub span: Option<f64>,
 }
 
-/// The years within which every obligor is all but sure to have defaulted.
+/// The years within which every obligor that will ever default is all but sure to have done so.
 pub fn last_default(portfolio: &Portfolio, outlook: Outlook<'_>) -> f64 {
     let age = portfolio.age(outlook.time);
     let live = portfolio
@@ -80,7 +82,17 @@ pub fn last_default(portfolio: &Portfolio, outlook: Outlook<'_>) -> f64 {
             .map(|at| at.default_rate)
             .filter(|factor| *factor > 0.0)
             .fold(1.0, f64::min);
-        let needed = (1e10 * count as f64).ln() / (factor * rates.fold(f64::MAX, f64::min));
+        let mut needed = (1e10 * count as f64).ln() / (factor * rates.fold(f64::MAX, f64::min));
+        if let Some(losses) = segment.defaults.as_ref().filter(|_| !segment.always_defaults()) {
+            // An obligor can shelter in a state with no defaults, so the chain is followed until it has all but run out.
+            let rates = DVector::from_column_slice(&losses.rates) * factor;
+            let fading = portfolio.environment.generator() - DMatrix::from_diagonal(&rates);
+            let alive = |years: f64| (&fading * years).exp().column_sum();
+            let over = |years: &f64| {
+                (alive(*years) - alive(64.0 * years)).amax() < (1e-10 / count as f64).max(1e-12)
+            };
+            needed = (0..60).map(|k| needed * 1.25f64.powi(k)).find(over).unwrap_or(1e6);
+        }
         crate::numeric::threshold(1e-3, |years| years * segment.hazard(age, age + years) >= needed)
             .unwrap_or(1e6)
     });
@@ -163,6 +175,7 @@ impl Scene {
             laws: laws.collect(),
             root: root.transpose()?,
             events: 0.0,
+            span: None,
             unit: portfolio.laws().map(LossLaw::typical).fold(0.0, f64::max),
             streams,
             streams_of,
@@ -208,20 +221,14 @@ impl Scene {
 
 fn slices(portfolio: &Portfolio, outlook: Outlook<'_>, years: f64, brownian: bool) -> Vec<Slice> {
     let ageing = portfolio.segments.iter().any(|segment| segment.time_to_default.is_some());
-    let steps = if ageing {
-        4 * STEPS
-    } else if brownian || outlook.hidden.walk.is_some() {
-        STEPS
-    } else {
-        1
-    };
+    let steps = if ageing || brownian || outlook.hidden.walk.is_some() { STEPS } else { 1 };
     let mut ends: Vec<f64> = (1..=steps)
         .map(|step| step as f64 / steps as f64)
         .chain(BUCKETS)
         .map(|share| share * years)
         .collect();
     // A hazard may change fast at first, however long the horizon.
-    ends.extend((1..=160).filter(|_| ageing).map(|k| years * 0.94f64.powi(k)));
+    ends.extend((10..=64).filter(|_| ageing).map(|k| years * 0.9f64.powi(k)));
     let mut dates = vec![outlook.time];
     while let Some(date) = dates[dates.len() - 1].and_then(|date| portfolio.next_income_change(date)) {
         dates.push(Some(date));

@@ -107,7 +107,10 @@ impl Engine for Terminal {
                 let excess = self.excess.figure(Goal::Ruin { reserve: at.value }, query)?.estimate;
                 let value = at.value + self.scale * excess.value / level;
                 let error = at.error + self.scale * (excess.error + self.law.missing_mean) / level;
-                less(Estimate { value, error, accurate: error <= 2e-3 * value, ..at }, f64::MIN)
+                less(
+                    Estimate { value, error, accurate: error <= 2e-3 * value.max(self.scale), ..at },
+                    f64::MIN,
+                )
             }
             _ => return Err(Failure::Unsolved("the terminal loss does not give this figure")),
         };

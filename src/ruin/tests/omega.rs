@@ -119,3 +119,20 @@ fn a_losing_book_goes_bankrupt_for_certain_and_an_idle_one_only_from_below_zero(
     assert_holds(bankruptcy(&model("income: 0"), 0.5, -1.0), -(-1.0f64).exp_m1());
     assert_holds(bankruptcy(&model("income: 0"), f64::INFINITY, 1.0), 0.0);
 }
+
+#[test]
+fn a_fixed_loss_is_refined_only_as_far_as_the_question_needs() {
+    let model = Portfolio {
+        reserve: 3.0,
+        ..parsed(
+            "bankruptcy: {kind: constant, rate: 2},
+             segments: [{name: a, other_rate: 5, income: 6, other_loss: {kind: fixed, amount: 1}}]",
+        )
+    };
+    let mut solver = Solver::new(Arc::new(model.clone()));
+    let estimate =
+        solver.figure(outlook(&[1], &[1.0], Horizon::Years(1.0)), Goal::Bankruptcy { reserve: 3.0 });
+    let plain = brute::mean(&model, 1.0, (100_000, 25), |path| f64::from(path.bankrupt.is_some()));
+    assert_consistent(estimate.unwrap(), plain);
+    assert!(solver.solves() <= 2);
+}

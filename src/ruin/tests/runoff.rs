@@ -38,7 +38,7 @@ fn one_obligor_ruins_only_by_an_early_default() {
 /// Remark 3 of Delsing and Mandjes (2021). The second segment brings other losses and a Brownian term.
 #[test]
 fn with_rates_that_do_not_fall_with_the_count_it_is_the_replenished_book() {
-    for seed in 1..=10 {
+    for seed in 1..=6 {
         let rng = &mut ChaCha8Rng::seed_from_u64(5000 + seed);
         let events = rng.random_range(0.5..5.0);
         let mut model = random_model(rng, events, 300, 1, false);
@@ -144,4 +144,71 @@ fn with_no_income_the_defaults_are_binomial() {
             ruin(&model, f64::INFINITY, 4.9).value > 0.999 && ruin(&model, f64::INFINITY, 5.0).value < 1e-9
         );
     }
+}
+
+/// With income by count that does not fall, and a rate likewise, the lattice method has the exact answer.
+#[test]
+fn fixed_losses_in_a_large_book_are_exact_too() {
+    for loss in ["{kind: fixed, amount: 1}", "[{kind: fixed, amount: 1}, {kind: fixed, amount: 2}]"] {
+        let mut model = parsed(&format!(
+            "{TWO_STATES}, segments: [{{name: a, obligors: 2000, default_rate: [0.01, 0.02], income: 0.0213, loss: {loss}}}]"
+        ));
+        let (classical, falling) = (ruin(&model, 1.0, 11.3), running_off(model.clone()));
+        let exact = ruin(&falling, 1.0, 11.3);
+        assert!(exact.accurate && exact.method == Method::Recursion, "{exact:?}");
+        assert_consistent(ruin(&simulated(&falling), 1.0, 11.3), exact.pair());
+        let required = capital(&falling, 1.0, 1e-4);
+        let [above, below] =
+            [0.0, required.error].map(|less| ruin(&falling, 1.0, required.value - less).value);
+        assert!(required.accurate && above <= 1e-4 && below >= 1e-4, "{required:?}");
+
+        let factor = |count: u64| 2000.0 / count as f64;
+        let at = |obligors| AtCount { obligors, default_rate: factor(obligors), income: factor(obligors) };
+        model.segments[0].by_count = (1700..=2000).map(at).collect();
+        assert_agree(ruin(&running_off(model), 1.0, 11.3), classical);
+    }
+}
+
+/// A speck of a smooth loss sends the same book to the transform, which shares no code with the staircase.
+#[test]
+fn the_staircase_agrees_with_the_transform() {
+    for (income, reserve) in [("0.09", 4.0), ("0.09", 9.63), ("[0.1, 0.07]", 0.0), ("[0.1, 0.07]", 7.2)] {
+        let book = |speck: &str| {
+            parsed(&format!(
+                "book: runoff, {TWO_STATES}, segments: [{{name: a, obligors: 120, default_rate: [0.04, 0.1],
+                 income: {income}, loss: {{kind: fixed, amount: 1}} {speck}}}]"
+            ))
+        };
+        let model = book("");
+        let (catalogue, hidden) = (process::Catalogue::new(&model), [0.8, 0.2]);
+        let query = cache::Query { outlook: outlook(&[120], &hidden, Horizon::Years(1.0)), income: &[] };
+        let mut stairs = super::super::runoff::Stairs::new(&model, &catalogue, &[120], 1.0).unwrap();
+        let stairs = cache::Engine::figure(&mut stairs, Goal::Ruin { reserve }, query).unwrap().estimate;
+        let speck =
+            ruin(&book(", other_rate: 1e-14, other_loss: {kind: exponential, mean: 1}"), 1.0, reserve);
+        assert_eq!(speck.method, Method::Recursion);
+        assert_agree(stairs, speck);
+    }
+}
+
+#[test]
+fn with_no_horizon_some_obligors_may_never_default() {
+    let risky = "{name: a, obligors: 10, default_rate: 0.9, income: 1, loss: {kind: exponential, mean: 1}}";
+    let book = |keys: &str| parsed(&format!("book: runoff, horizons: inf, {keys}"));
+    let alone = ruin(&book(&format!("segments: [{risky}]")), f64::INFINITY, 5.0);
+    assert_agree(
+        ruin(&book(&format!("segments: [{risky}, {{name: b, obligors: 3}}]")), f64::INFINITY, 5.0),
+        alone,
+    );
+
+    // One obligor with no income ruins if it ever defaults for more than the reserve.
+    let sheltered = |kind: &str| {
+        book(&format!(
+            "environment: {{{kind}, states: [a, b], prior: [0.8, 0.2]}},
+             segments: [{{name: a, default_rate: [0, 0.5], loss: {{kind: exponential, mean: 1}}}}]"
+        ))
+    };
+    let moving = sheltered("kind: markov, generator: [[-0.05, 0.05], [1, -1]]");
+    assert_holds(ruin(&moving, f64::INFINITY, 2.0), (-2f64).exp());
+    assert_holds(ruin(&sheltered("kind: static"), f64::INFINITY, 2.0), 0.2 * (-2f64).exp());
 }

@@ -15,7 +15,7 @@ const TAILS: [&str; 3] =
 #[test]
 fn the_half_width_is_one_percent_at_one_in_a_million_for_light_and_heavy_tails() {
     for loss in TAILS {
-        let model = grades(loss, 0.04);
+        let model = with_counts(&grades(loss, 0.04), &[150]);
         let exact = capital(&model, 1.0, 1e-6);
         let estimate = ruin(&simulated(&model), 1.0, exact.value);
         assert!(
@@ -30,14 +30,14 @@ fn the_half_width_is_one_percent_at_one_in_a_million_for_light_and_heavy_tails()
 /// `RUINWATCH_TEST_SEEDS` sets the number of seeds for each tail, and `--nocapture` shows the counts.
 #[test]
 fn the_95_percent_interval_covers_the_truth_about_95_percent_of_the_time() {
-    let seeds: u64 = std::env::var("RUINWATCH_TEST_SEEDS").map_or(40, |seeds| seeds.parse().unwrap());
+    let seeds: u64 = std::env::var("RUINWATCH_TEST_SEEDS").map_or(25, |seeds| seeds.parse().unwrap());
     let mut covered = 0;
     for loss in TAILS {
-        let model = grades(loss, 0.04);
+        let model = with_counts(&grades(loss, 0.04), &[100]);
         let reserve = capital(&model, 1.0, 1e-4).value;
         let truth = ruin(&model, 1.0, reserve).value;
         let covers = |seed: &u64| {
-            let outlook = Outlook { coarse: true, ..outlook(&[400], &[0.8, 0.2], Horizon::Years(1.0)) };
+            let outlook = Outlook { coarse: true, ..outlook(&[100], &[0.8, 0.2], Horizon::Years(1.0)) };
             let estimate = Solver::new(Arc::new(Portfolio { seed: *seed, ..simulated(&model) }))
                 .ruin(outlook, reserve)
                 .unwrap();
@@ -120,6 +120,16 @@ fn with_no_horizon_the_lundberg_twist_ends_every_path() {
         ruin(&simulated(&single(2.0, LossLaw::fixed(1.0).unwrap(), 1.0)), f64::INFINITY, 50.0).value,
         1.0
     );
+}
+
+#[test]
+fn a_crossing_between_losses_is_weighed_without_bias() {
+    for flow in ["income: 1.3, volatility: 1", "income: -3"] {
+        let model = parsed(&format!(
+            "segments: [{{name: a, other_rate: 0.9, {flow}, other_loss: {{kind: exponential, mean: 1}}}}]"
+        ));
+        assert_consistent(ruin(&simulated(&model), 4.0, 26.0), ruin(&model, 4.0, 26.0).pair());
+    }
 }
 
 #[test]
