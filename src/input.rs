@@ -23,6 +23,20 @@ pub fn decoded(mut source: impl Read) -> io::Result<impl Read> {
         .build(Cursor::new(head).chain(source)))
 }
 
+/// A whole file of at most `limit` bytes. The error completes a sentence about the file.
+pub fn text(path: &Path, limit: u64) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| decoded(file)?.take(limit + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| format!("cannot be read: {error}"))? as u64 > limit {
+        return Err(format!("is larger than the limit of {limit} bytes"));
+    }
+    String::from_utf8(bytes).map_err(|error| {
+        let line = error.as_bytes()[..error.utf8_error().valid_up_to()].split(|byte| *byte == b'\n').count();
+        format!("is not UTF-8 or UTF-16 text at line {line}: save it as UTF-8")
+    })
+}
+
 /// The lines of a file that are not blank, each with its number. A line ends at LF, CRLF or CR.
 pub struct Lines {
     reader: BufReader<Box<dyn Read>>,

@@ -13,6 +13,10 @@ mod numeric;
 mod ruin;
 mod service;
 mod simulate;
+mod store;
 mod text;
 
 pub use cli::main;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub use monitor::fuzz::decoders as fuzz_decoders;

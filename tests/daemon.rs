@@ -5,10 +5,12 @@ mod common;
 use std::time::{Duration, Instant};
 
 use common::daemon::{Daemon, produce, read};
+use common::hook::Hook;
 use common::{json_lines, project_file, ruinwatch, write};
+use nix::sys::signal::Signal;
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::DefaultProducerContext;
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 const EVENTS: &str = "tests/reference/stream-alerts.jsonl";
@@ -22,7 +24,7 @@ struct Setup {
 
 fn setup(kafka: &str, model: &str) -> Setup {
     let (cluster, folder) = (MockCluster::new(1).unwrap(), TempDir::new().unwrap());
-    for topic in ["events", "alerts", "assessments", "dead-letters"] {
+    for topic in ["events", "alerts", "assessments", "dead-letters", "state"] {
         cluster.create_topic(&format!("ruinwatch.{topic}"), 1, 1).unwrap();
     }
     let brokers = cluster.bootstrap_servers();
@@ -113,11 +115,12 @@ fn slow_solves_block_neither_scrapes_nor_polling() {
     };
     let events: Vec<String> = (0..15_000).map(event).collect();
     produce(brokers, "ruinwatch.events", events.iter().map(|event| Some(event.as_bytes())));
-    daemon.wait_for("a backlog", |daemon| (daemon.metrics()["queued_bytes"] > 8e6).then_some(()));
+    let lag = |daemon: &Daemon| daemon.metrics()["consumer_lag{partition=\"0\"}"];
+    daemon.wait_for("a backlog", |daemon| (lag(daemon) > 1e4).then_some(()));
     let started = Instant::now();
     while started.elapsed() < Duration::from_secs(5) {
         let asked = Instant::now();
-        assert!(daemon.metrics()["queued_bytes"] > 4e6 && daemon.get("/healthz").0 == 200);
+        assert!(lag(&daemon) > 5e3 && daemon.get("/healthz").0 == 200);
         assert!(asked.elapsed() < Duration::from_secs(2));
         std::thread::sleep(Duration::from_millis(100));
     }
@@ -205,3 +208,158 @@ fn slow_figures_hold_up_no_event_or_prompt_alert_and_end_as_replay_does() {
         (replayed.records("alert"), 2)
     );
 }
+
+const SMALL: &str = r#"
+[[portfolios]]
+name = "a\"<b>\\"
+reserve = 10
+segments = [{ name = "s", other_rate = 1, other_loss = { kind = "exponential", mean = 1 } }]
+
+[[alerts]]
+name = "Low"
+measure = "reserve"
+below = 5
+"#;
+
+fn move_reserve(brokers: &str, id: u32, amount: f64) {
+    let event =
+        json!({"id": id, "time": "2020-01-01", "portfolio": "a\"<b>\\", "type": "capital", "amount": amount});
+    produce(brokers, "ruinwatch.events", [Some(event.to_string().as_bytes())]);
+}
+
+fn statuses(bodies: &[Value], repeat: bool) -> Vec<String> {
+    let alerts = bodies
+        .iter()
+        .filter(|body| body["repeat"] == repeat)
+        .flat_map(|body| body["alerts"].as_array().unwrap());
+    alerts
+        .map(|alert| format!("{} {}", alert["name"].as_str().unwrap(), alert["status"].as_str().unwrap()))
+        .collect()
+}
+
+#[test]
+fn a_receiver_that_is_down_blocks_nothing_and_is_told_everything_when_it_returns() {
+    let (good, down, refusing, folder) =
+        (Hook::answering(200), Hook::answering(503), Hook::answering(400), TempDir::new().unwrap());
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let token = write(folder.path(), "token", "hunter2\n");
+    let receivers = format!(
+        r#"[[receivers]]
+        kind = "webhook"
+        urls = ["http://{}/hunter2", "{}/hunter2", "{}", "{}"]
+        token_file = {token:?}
+        repeat = "1s"
+        [health]
+        disconnected = "2s"
+        [log]
+        level = "debug""#,
+        silent.local_addr().unwrap(),
+        down.url,
+        good.url,
+        refusing.url
+    );
+    let Setup { cluster, brokers, config, .. } = &setup(&receivers, SMALL);
+    let mut daemon = Daemon::run(config);
+    daemon.wait_until_ready();
+    let low = |hook: &Hook, repeat| {
+        statuses(&hook.bodies(), repeat)
+            .into_iter()
+            .filter(|word| word.starts_with("Low"))
+            .collect::<Vec<_>>()
+    };
+    [-6.0, 6.0, -6.0].into_iter().zip(0..).for_each(|(amount, id)| move_reserve(brokers, id, amount));
+    let story = ["Low firing", "Low resolved", "Low firing"];
+    daemon.wait_for("two repeats", |_| (low(&good, true).len() >= 2).then_some(()));
+    assert_eq!(low(&good, false), story);
+    assert_eq!(good.authorizations(), ["Bearer hunter2"]);
+    assert_eq!(good.bodies().last().unwrap()["alerts"], json!([read(brokers, "ruinwatch.alerts")[2]]));
+    daemon.wait_for("giving up", |d| {
+        (d.metrics()["undelivered_alerts_total{receiver=\"webhook[3]\"}"] >= 3.0).then_some(())
+    });
+    assert_eq!(daemon.metrics()["delivery_backlog{receiver=\"webhook[1]\"}"], 3.0);
+
+    down.answer(200);
+    daemon.wait_for("the backlog", |_| (low(&down, false) == story).then_some(()));
+
+    // With Kafka down, the alert goes on being repeated, and another says why nothing is new.
+    cluster.broker_down(1).unwrap();
+    let before = good.bodies().len();
+    daemon
+        .wait_for("the partition to be lost", |daemon| daemon.log().contains("\"lost\":true").then_some(()));
+    let repeats = low(&good, true).len();
+    daemon.wait_for("more repeats", |_| (low(&good, true).len() > repeats + 1).then_some(()));
+    assert_eq!(statuses(&good.bodies()[before..], false), ["KafkaUnreachable firing"]);
+    assert!(!(daemon.log() + &daemon.get("/metrics").1).contains("hunter2"));
+    daemon.terminate();
+}
+
+#[test]
+fn a_reload_keeps_the_state_and_a_bad_one_keeps_the_configuration() {
+    let Setup { brokers, config, .. } = &setup("", SMALL);
+    let mut daemon = Daemon::run(config);
+    move_reserve(brokers, 0, -3.0);
+    let shown = |daemon: &Daemon| daemon.json("/api/v1/portfolios")[0].clone();
+    let before =
+        daemon.wait_for("the event", |daemon| Some(shown(daemon)).filter(|shown| shown["events"] == 1));
+    let text = std::fs::read_to_string(config).unwrap();
+    let refused = |daemon: &Daemon| daemon.metrics()["reloads_total{outcome=\"refused\"}"];
+    for (bad, cause) in
+        [("mean = -1 } }]", "other_loss.mean"), ("mean = 1", "line"), ("mean = 1 } }]", "retired")]
+    {
+        let (count, logged) = (refused(&daemon), daemon.log().len());
+        std::fs::write(config, text.replace("mean = 1 } }]", bad).replace("\"s\"", "\"t\"")).unwrap();
+        daemon.signal(Signal::SIGHUP);
+        daemon.wait_for("a refusal", |daemon| (refused(daemon) > count).then_some(()));
+        assert!(daemon.log()[logged..].contains(cause), "{}", daemon.log());
+        assert_eq!((shown(&daemon), daemon.metrics()["reload_failed"]), (before.clone(), 1.0));
+    }
+    std::fs::write(config, text.replace("mean = 1", "mean = 2").replace("below = 5", "below = 8")).unwrap();
+    let after = daemon.wait_for("the new model", |daemon| {
+        Some(shown(daemon)).filter(|shown| shown["model"] != before["model"])
+    });
+    assert_eq!((&after["reserve"], &after["events"]), (&json!(7.0), &json!(1)));
+    assert!(after["ruin"][0]["probability"].as_f64() > before["ruin"][0]["probability"].as_f64());
+    assert_eq!(daemon.metrics()[r#"alert_firing{alert="Low",portfolio="a\"<b>\\"}"#], 1.0);
+    assert_eq!((daemon.metrics()["reload_failed"], read(brokers, "ruinwatch.alerts").len()), (0.0, 1));
+    daemon.terminate();
+}
+
+#[test]
+fn a_token_guards_everything_but_the_probes_and_can_be_replaced() {
+    let folder = TempDir::new().unwrap();
+    let token = write(folder.path(), "token", "first\n");
+    let Setup { config, .. } = &setup(&format!("[http]\ntoken_file = {token:?}"), SMALL);
+    let mut daemon = Daemon::run(config);
+    daemon.wait_until_ready();
+    for path in ["/", "/metrics", "/api/v1/portfolios", "/api/v1/portfolios/x", "/api/v1/alerts", "/other"] {
+        let statuses = ["", "Bearer ", "Bearer firs", "Basic first", "bearer first"]
+            .map(|offer| daemon.get_as(path, offer).0);
+        assert!(statuses[..4] == [401; 4] && statuses[4] != 401, "{path} {statuses:?}");
+    }
+    std::fs::write(&token, "second").unwrap();
+    assert_eq!(["Bearer first", "Bearer second"].map(|offer| daemon.get_as("/metrics", offer).0), [401, 200]);
+    std::fs::remove_file(&token).unwrap();
+    assert_eq!([daemon.get("/metrics").0, daemon.get("/healthz").0], [503, 200]);
+    daemon.terminate();
+    assert_eq!(ruinwatch(&["run", "--config", config], b"").status, 2);
+}
+
+#[test]
+fn a_wall_clock_fires_a_rule_with_no_event_and_a_failing_solve_is_an_alert() {
+    let model = SMALL
+        .replace("reserve = 10", "reserve = 10\nclock = \"wall\"\nstart = \"2020-01-01\"\nsilence = \"1s\"");
+    let Setup { brokers, config, .. } =
+        &setup("", &(model.replace("other_rate", "income = -1, other_rate") + UNSOLVABLE));
+    let mut daemon = Daemon::run(config);
+    daemon.wait_for("the alerts", |_| {
+        let alerts = read(brokers, "ruinwatch.alerts");
+        ["Low", "FeedSilent", "SolveFailing"]
+            .iter()
+            .all(|name| alerts.iter().any(|alert| alert["name"] == *name))
+            .then_some(())
+    });
+    daemon.terminate();
+}
+
+const UNSOLVABLE: &str = r#"
+"#;

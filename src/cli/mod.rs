@@ -39,10 +39,10 @@ pub fn main() -> ExitCode {
 }
 
 fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> {
+    let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+    let variables: Vec<(String, String)> =
+        std::env::vars_os().map(|(key, value)| (text(key), text(value))).collect();
     let load = |path: &Path| {
-        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
-        let variables: Vec<(String, String)> =
-            std::env::vars_os().map(|(key, value)| (text(key), text(value))).collect();
         let config = Config::load(path, &variables);
         logging::start(config.as_ref().ok().map(|config| config.log), log_format);
         config
@@ -52,7 +52,10 @@ fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> 
             logging::start(None, log_format);
             service::demo::run(Config { listen: listen.to_string(), ..service::demo::config()? })
         }
-        Command::Run(file) => service::run(load(&file.config)?),
+        Command::Run(file) => {
+            let source = service::Source::new(file.config.clone(), variables.clone());
+            service::run(load(&file.config)?, source)
+        }
         Command::Assess { file, format, compare: true } => compare::run(&load(&file.config)?, format.format),
         Command::Assess { file, format, .. } => {
             let config = load(&file.config)?;
@@ -70,6 +73,9 @@ fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> 
 }
 
 fn check(config: &Config, path: &Path, format: Format) -> anyhow::Result<()> {
+    if let Err(error) = config.check_secrets() {
+        tracing::warn!("{error}; the daemon needs it where it runs");
+    }
     let (file, portfolios, rules) = (path.display().to_string(), config.portfolios.len(), config.rules.len());
     let line = match format {
         Format::Table => format!(

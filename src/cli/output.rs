@@ -30,7 +30,8 @@ impl Output {
         match self.format {
             Format::Json => json_line(&mut self.out, alert)?,
             Format::Table => {
-                let status = alert.status.as_str().to_uppercase();
+                let (status, portfolio) =
+                    (alert.status.as_str().to_uppercase(), portfolio.as_deref().unwrap_or_default());
                 writeln!(
                     self.out,
                     "{time:.0}  {status:8}  {name} on {portfolio} ({severity})\n  {summary}\n"

@@ -61,7 +61,7 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
                 }
                 if let Some(out) = &mut dead_letters {
                     let letters =
-                        DeadLetter::all(&rejection, Origin::File { file: &file, line }, Some(bytes));
+                        DeadLetter::all(&rejection, Origin::File { file: &file, line }, None, Some(bytes));
                     letters
                         .iter()
                         .try_for_each(|letter| json_line(out, letter))

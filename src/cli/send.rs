@@ -19,6 +19,7 @@ pub fn run(config: &Config, arguments: &Send) -> anyhow::Result<()> {
     let (file, topic) = (arguments.events.display(), &config.kafka.topics.events);
     let unreadable = || format!("cannot read {file}");
     let mut lines = Lines::open(&arguments.events).with_context(unreadable)?;
+    config.check_kafka_secrets().map_err(|problem| config.error(problem))?;
     prepare_events_topic(&config.kafka)?;
     let mut publisher = Publisher::new(&config.kafka, Some(DELIVERY_TIMEOUT))?;
     let mut rejected = 0;

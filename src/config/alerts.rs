@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::portfolio::{horizon, level};
 use super::tree::{Node, Problem, Table};
 use crate::model::Portfolio;
-use crate::monitor::{Direction, Measure, Rule};
+use crate::monitor::{Direction, Health, Measure, Rule};
 use crate::text::{quoted, suggest};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -103,10 +103,16 @@ fn rule(node: &Node<'_>, portfolios: &[Arc<Portfolio>]) -> Result<Rule, Problem>
         let side = if direction == Direction::Above { "at most above" } else { "at least below" };
         return Err(table.required("clear")?.problem(format!("is {clear}, but must be {side} = {limit}")));
     }
+    let name = table.required("name")?.name()?;
+    if Health::ALL.iter().any(|health| health.alert_name() == name) {
+        return Err(table
+            .required("name")?
+            .problem(format!("is {name:?}, which is one of the daemon's own alerts")));
+    }
     let mut names: Vec<String> = covered.iter().map(|portfolio| portfolio.name.clone()).collect();
     names.sort();
     Ok(Rule {
-        name: table.required("name")?.name()?,
+        name,
         measure,
         direction,
         limit,

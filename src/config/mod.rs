@@ -2,32 +2,51 @@
 
 mod alerts;
 mod environment;
+mod health;
 mod laws;
 mod measures;
 mod overrides;
 mod portfolio;
+mod receivers;
+mod secret;
+mod security;
 mod segment;
 mod service;
 #[cfg(test)]
 mod tests;
 mod tree;
 
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
 use ::config::{FileFormat, Format, Value};
 
+pub use health::HealthLimits;
+pub use receivers::{Login, Receiver, ReceiverKind};
+pub use secret::Secret;
 pub use service::{Kafka, Log, LogFormat, Partitioner};
 
 use crate::model::Portfolio;
 use crate::monitor::Rule;
 use tree::{Node, Problem};
 
+const MAX_FILE_BYTES: u64 = 64 << 20;
+const MAX_PORTFOLIOS: usize = 100_000;
+const MAX_RULES: usize = 10_000;
+/// By default the portfolios share this many remembered ids equally, but each has at least the second number.
+const REMEMBERED: (usize, usize) = (1_000_000, 10_000);
+
 #[derive(Debug, Clone)]
 pub struct Config {
+    /// The name of the file.
+    pub source: String,
+    /// A hash of all of it.
+    pub version: String,
     pub kafka: Kafka,
     pub listen: String,
+    pub token: Option<Secret>,
+    pub health: HealthLimits,
+    pub receivers: Vec<Receiver>,
     pub log: Log,
     pub portfolios: Vec<Arc<Portfolio>>,
     pub rules: Vec<Arc<Rule>>,
@@ -44,16 +63,8 @@ impl Config {
     /// Reads TOML or YAML, by the file's extension, and applies the `RUINWATCH_*` variables among `variables`.
     pub fn load(path: &Path, variables: &[(String, String)]) -> Result<Self, ConfigError> {
         let name = path.display().to_string();
-        let fail = |problem: String| ConfigError { source_name: name.clone(), problem };
-        let mut bytes = Vec::new();
-        let read =
-            std::fs::File::open(path).and_then(|file| crate::input::decoded(file)?.read_to_end(&mut bytes));
-        read.map_err(|error| fail(format!("cannot be read: {error}")))?;
-        let text = String::from_utf8(bytes).map_err(|error| {
-            let line =
-                error.as_bytes()[..error.utf8_error().valid_up_to()].split(|byte| *byte == b'\n').count();
-            fail(format!("line {line} is not UTF-8 or UTF-16 text: save the file as UTF-8"))
-        })?;
+        let text = crate::input::text(path, MAX_FILE_BYTES)
+            .map_err(|problem| ConfigError { source_name: name.clone(), problem })?;
         Self::parse(&name, &text, variables)
     }
 
@@ -71,12 +82,12 @@ impl Config {
             problem if problem.to_lowercase().contains("parsing .inf") => {
                 fail(format!("{problem}: write inf, with no dot"))
             }
-            problem => fail(problem.trim_end().to_owned()),
+            problem => fail(secret::redacted(problem.trim_end())),
         })?;
         let mut root = Value::new(None, table);
         overrides::apply(&mut root, variables)
             .map_err(|(source_name, problem)| ConfigError { source_name, problem })?;
-        Self::read(&Node::root(&root)).map_err(|Problem { key, problem, variable }| {
+        Self::read(name, &Node::root(&root)).map_err(|Problem { key, problem, variable }| {
             fail(variable.map_or_else(
                 || format!("{key} {problem}"),
                 |variable| format!("{key} (set by {variable}) {problem}"),
@@ -84,15 +95,56 @@ impl Config {
         })
     }
 
-    fn read(root: &Node<'_>) -> Result<Self, Problem> {
-        let root = root.table(&["kafka", "http", "log", "portfolios", "alerts"])?;
-        let portfolios =
-            root.required("portfolios")?.named_list(portfolio::read, |portfolio| &portfolio.name)?;
+    pub fn error(&self, problem: String) -> ConfigError {
+        ConfigError { source_name: self.source.clone(), problem }
+    }
+
+    /// Reads every secret and certificate that the daemon will need.
+    pub fn check_secrets(&self) -> Result<(), ConfigError> {
+        let check = || {
+            self.check_kafka_secrets()?;
+            self.token.iter().try_for_each(|token| token.reveal().map(drop))?;
+            self.receivers.iter().try_for_each(|receiver| {
+                receiver.url().and_then(|_| receiver.authorities())?;
+                receiver.login.iter().try_for_each(|(Login::Bearer(secret) | Login::Basic(_, secret))| {
+                    secret.reveal().map(drop)
+                })
+            })
+        };
+        check().map_err(|problem| self.error(problem))
+    }
+
+    pub fn check_kafka_secrets(&self) -> Result<(), String> {
+        for (key, path) in &self.kafka.security.files {
+            std::fs::File::open(path)
+                .map_err(|error| format!("{key} names a file that cannot be read: {error}"))?;
+        }
+        self.kafka.security.secrets.iter().try_for_each(|(_, secret)| secret.reveal().map(drop))
+    }
+
+    fn read(source: &str, root: &Node<'_>) -> Result<Self, Problem> {
+        let version = root.version(&[]);
+        let root = root.table(&["kafka", "http", "log", "health", "receivers", "portfolios", "alerts"])?;
+        let health = health::read(&root.section("health"))?;
+        let listed = root.required("portfolios")?.at_most(MAX_PORTFOLIOS)?;
+        let remember = (REMEMBERED.0 / listed.list(|_| Ok(()))?.len().max(1)).max(REMEMBERED.1);
+        let portfolios = listed.named_list(
+            |node| portfolio::read(node, remember, health.silence),
+            |portfolio| &portfolio.name,
+        )?;
         let portfolios: Vec<Arc<Portfolio>> = portfolios.into_iter().map(Arc::new).collect();
-        let rules = root.optional("alerts", |node| alerts::read(node, &portfolios))?.unwrap_or_default();
+        let rules = root
+            .optional("alerts", |node| alerts::read(&node.clone().at_most(MAX_RULES)?, &portfolios))?
+            .unwrap_or_default();
+        let (listen, token) = service::http(&root.section("http"))?;
         Ok(Self {
+            source: source.to_owned(),
+            version,
+            listen,
+            token,
+            health,
+            receivers: root.optional("receivers", receivers::read)?.unwrap_or_default(),
             kafka: service::kafka(&root.section("kafka"))?,
-            listen: service::listen(&root.section("http"))?,
             log: service::log(&root.section("log"))?,
             rules: rules.into_iter().map(Arc::new).collect(),
             portfolios,

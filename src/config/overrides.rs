@@ -2,7 +2,7 @@
 
 use ::config::{FileFormat, Format, Map, Value, ValueKind};
 
-const SECTIONS: [&str; 5] = ["kafka", "http", "log", "portfolios", "alerts"];
+const SECTIONS: [&str; 7] = ["kafka", "http", "log", "health", "receivers", "portfolios", "alerts"];
 
 /// On failure, gives the variable and the problem.
 pub fn apply(root: &mut Value, variables: &[(String, String)]) -> Result<(), (String, String)> {

@@ -1,9 +1,11 @@
 //! `[[portfolios]]`.
 
+use std::time::Duration;
+
 use nalgebra::DMatrix;
 
 use super::tree::{Node, Problem};
-use super::{environment, measures, segment};
+use super::{environment, health, measures, segment};
 use crate::model::{Approach, Book, Horizon, MAX_MONEY, Portfolio};
 use crate::ruin::{MIN_LEVEL, refusal};
 
@@ -11,7 +13,12 @@ use crate::ruin::{MIN_LEVEL, refusal};
 const MAX_LEVEL: f64 = 0.9;
 const DAY: f64 = 1.0 / 365.25;
 
-pub fn read(node: &Node<'_>) -> Result<Portfolio, Problem> {
+const MAX_SEGMENTS: usize = 10_000;
+/// Of horizons, and of levels.
+const MAX_FIGURES: usize = 64;
+
+/// `remember` and `silence` are the defaults of those keys.
+pub fn read(node: &Node<'_>, remember: usize, silence: Option<Duration>) -> Result<Portfolio, Problem> {
     let table = node.table(&[
         "name",
         "start",
@@ -24,6 +31,9 @@ pub fn read(node: &Node<'_>) -> Result<Portfolio, Problem> {
         "lateness",
         "max_future",
         "clock",
+        "remember",
+        "silence",
+        "retired",
         "measures",
         "environment",
         "segments",
@@ -32,24 +42,32 @@ pub fn read(node: &Node<'_>) -> Result<Portfolio, Problem> {
         "bankruptcy",
         "lending",
     ])?;
-    if let Some(clock) = table.get("clock")
-        && clock.choice(&[("event", false), ("wall", true)])?
-    {
-        return Err(clock.unsupported("use event"));
-    }
     let (environment, declared) = table.optional("environment", environment::read)?.unwrap_or_default();
-    let listed = table.required("segments")?;
+    let listed = table.required("segments")?.at_most(MAX_SEGMENTS)?;
     let segments = listed.named_list(|node| segment::read(node, &environment), |segment| &segment.name)?;
     let books = [("replenished", Book::Replenished), ("runoff", Book::Runoff)];
     let portfolio = Portfolio {
         name: table.required("name")?.name()?,
+        version: node.version(&["remember", "silence", "retired"]),
+        wall_clock: table
+            .optional("clock", |node| node.choice(&[("event", false), ("wall", true)]))?
+            .unwrap_or(false),
+        remember: table
+            .optional("remember", |node| node.whole(1..=100_000_000))?
+            .map_or(remember, |count| count as usize),
+        silence: table.optional("silence", health::silence)?.unwrap_or(silence),
+        retired: table.optional("retired", |node| node.set(Node::name))?.unwrap_or_default(),
         start: table.optional("start", Node::time)?,
         reserve: table.required("reserve")?.within(-MAX_MONEY..=MAX_MONEY)?,
         book: table.optional("book", |node| node.choice(&books))?.unwrap_or_default(),
         approach: table.optional("method", |node| node.choice(&Approach::ALL))?.unwrap_or_default(),
         seed: table.optional("seed", |node| node.whole(0..=1 << 53))?.unwrap_or(0),
-        horizons: table.optional("horizons", |node| node.set(horizon))?.unwrap_or(vec![Horizon::Years(1.0)]),
-        levels: table.optional("levels", |node| node.set(level))?.unwrap_or(vec![0.001]),
+        horizons: table
+            .optional("horizons", |node| node.clone().at_most(MAX_FIGURES)?.set(horizon))?
+            .unwrap_or(vec![Horizon::Years(1.0)]),
+        levels: table
+            .optional("levels", |node| node.clone().at_most(MAX_FIGURES)?.set(level))?
+            .unwrap_or(vec![0.001]),
         lateness_years: table.optional("lateness", Node::duration_years)?.unwrap_or(7.0 * DAY),
         max_future_years: table.optional("max_future", Node::duration_years)?.unwrap_or(180.0 * DAY),
         factors: environment::factors(declared, &listed, &segments)?,

@@ -5,11 +5,12 @@ use std::time::Duration;
 use rdkafka::{ClientConfig, error::KafkaError};
 use tracing::level_filters::LevelFilter;
 
+use super::secret::Secret;
+use super::security::{self, Security};
 use super::tree::{Node, Problem};
-use crate::model::SECONDS_PER_YEAR;
 
 /// librdkafka properties on which the delivery guarantees depend, or that have a key of their own.
-const RESERVED: [&str; 24] = [
+const RESERVED: [&str; 25] = [
     "acks",
     "auto.commit.enable",
     "auto.offset.reset",
@@ -30,13 +31,14 @@ const RESERVED: [&str; 24] = [
     "request.required.acks",
     "retries",
     "statistics.interval.ms",
+    "transaction.timeout.ms",
     "transactional.id",
     "allow.auto.create.topics",
     "delivery.report.only.error",
     "offset.store.method",
 ];
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Kafka {
     pub brokers: String,
     pub group: String,
@@ -47,16 +49,21 @@ pub struct Kafka {
     pub replication_factor: i32,
     pub partitioner: Partitioner,
     pub assessment_interval: Duration,
+    pub commit_interval: Duration,
     pub allow_truncated_log: bool,
+    /// Partitions, each with the offset before which its events may be missing.
+    pub accept_gaps: Vec<(i32, i64)>,
+    pub security: Security,
     pub properties: Properties,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Topics {
     pub events: String,
     pub alerts: String,
     pub assessments: String,
     pub dead_letters: String,
+    pub state: String,
 }
 
 /// How producers choose an event's partition from its key.
@@ -67,7 +74,7 @@ pub enum Partitioner {
 }
 
 /// Settings passed on to librdkafka. Their values may be secrets, so they are never printed.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Properties(pub Vec<(String, String)>);
 
 impl std::fmt::Debug for Properties {
@@ -82,7 +89,7 @@ pub enum LogFormat {
     Json,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Log {
     pub format: LogFormat,
     pub level: LevelFilter,
@@ -99,18 +106,23 @@ pub fn kafka(node: &Node<'_>) -> Result<Kafka, Problem> {
         "replication_factor",
         "partitioner",
         "assessment_interval",
+        "commit_interval",
         "allow_truncated_log",
+        "accept_gaps",
+        "tls",
+        "sasl",
         "properties",
     ])?;
     let brokers = |node: &Node<'_>| match node.set(Node::text)?.join(",") {
         brokers if brokers.trim().is_empty() => Err(node.expected("one or more addresses, as HOST:PORT")),
         brokers => Ok(brokers),
     };
-    let interval = |node: &Node<'_>| {
-        let seconds = Some(node.duration_years()? * SECONDS_PER_YEAR).filter(|seconds| *seconds <= 86_400.0);
-        seconds
-            .map(Duration::from_secs_f64)
-            .ok_or_else(|| node.expected("at most a day, with its unit, such as \"5s\""))
+    let gap = |node: &Node<'_>| {
+        let table = node.table(&["partition", "until"])?;
+        Ok((
+            table.required("partition")?.whole(0..=1 << 30)? as i32,
+            table.required("until")?.whole(0..=1 << 53)? as i64,
+        ))
     };
     let partitioners = [("murmur2", Partitioner::Murmur2), ("crc32", Partitioner::Crc32)];
     let prefix = table.optional("topic_prefix", topic)?.unwrap_or_else(|| "ruinwatch".to_owned());
@@ -129,8 +141,13 @@ pub fn kafka(node: &Node<'_>) -> Result<Kafka, Problem> {
             .optional("partitioner", |node| node.choice(&partitioners))?
             .unwrap_or(Partitioner::Murmur2),
         assessment_interval: table
-            .optional("assessment_interval", interval)?
+            .optional("assessment_interval", |node| node.span(0.0..=86_400.0))?
             .unwrap_or(Duration::from_secs(1)),
+        commit_interval: table
+            .optional("commit_interval", |node| node.span(0.001..=60.0))?
+            .unwrap_or(Duration::from_millis(100)),
+        accept_gaps: table.optional("accept_gaps", |node| node.list(gap))?.unwrap_or_default(),
+        security: security::read(&table)?,
         allow_truncated_log: table.optional("allow_truncated_log", Node::flag)?.unwrap_or(false),
         properties: table
             .optional("properties", |node| properties(node, ""))?
@@ -165,8 +182,8 @@ fn topics(node: &Node<'_>, prefix: &str) -> Result<Topics, Problem> {
         }
         names[index] = name;
     }
-    let [events, alerts, assessments, dead_letters, _] = names;
-    Ok(Topics { events, alerts, assessments, dead_letters })
+    let [events, alerts, assessments, dead_letters, state] = names;
+    Ok(Topics { events, alerts, assessments, dead_letters, state })
 }
 
 /// An unquoted dotted key reads as nested tables in TOML, so those are joined up again.
@@ -194,14 +211,17 @@ fn properties(node: &Node<'_>, prefix: &str) -> Result<Vec<(String, String)>, Pr
     Ok(found)
 }
 
-pub fn listen(node: &Node<'_>) -> Result<String, Problem> {
+/// The address, and the bearer token.
+pub fn http(node: &Node<'_>) -> Result<(String, Option<Secret>), Problem> {
+    let table = node.table(&["listen", "token", "token_file", "token_env"])?;
     let address = |node: &Node<'_>| {
         let text = node.text()?;
         let legal =
             text.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
         if legal { Ok(text) } else { Err(node.expected("HOST:PORT, such as \"127.0.0.1:9464\"")) }
     };
-    Ok(node.table(&["listen"])?.optional("listen", address)?.unwrap_or_else(|| "127.0.0.1:9464".to_owned()))
+    let listen = table.optional("listen", address)?.unwrap_or_else(|| "127.0.0.1:9464".to_owned());
+    Ok((listen, Secret::read(&table, "token")?))
 }
 
 pub fn log(node: &Node<'_>) -> Result<Log, Problem> {

@@ -101,7 +101,9 @@ fn an_error_names_the_file_the_key_and_what_is_allowed() {
         ("5e6", "nan", "portfolios[0].reserve", "a number from"),
         ("5e6", "\"5,000\"", "portfolios[0].reserve", "a number from"),
         ("5e6", "5e6\nlevels = [0.999]", "levels[0]", "write 0.001"),
-        ("5e6", "5e6\nclock = \"wall\"", "portfolios[0].clock", "not supported"),
+        ("5e6", "5e6\nclock = \"sun\"", "portfolios[0].clock", "event, wall"),
+        ("5e6", "5e6\nsilence = 30", "portfolios[0].silence", "with a unit"),
+        ("\"Ruin\"", "\"FeedSilent\"", "alerts[0].name", "own alerts"),
         ("5e6", "5e6\nmeasures = [\"lundberg\"]", "portfolios[0].measures", "needs light tails"),
         ("5e6", "5e6\nmeasures = [\"joint\"]", "portfolios[0].measures", "its own reserve"),
         ("5e6", "5e6\nmeasures = [\"alocation\"]", "measures[0]", "the nearest is \"allocation\""),
@@ -246,4 +248,55 @@ fn an_income_of_the_expected_loss_is_the_long_run_average_in_every_state() {
         income[0] == income[1] && (income[0] - (0.8 * 0.01 + 0.2 * 0.05) * 4e4).abs() < 1e-9,
         "{income:?}"
     );
+}
+
+#[test]
+fn a_models_version_follows_its_values_and_not_its_layout() {
+    let version = |text: &str| Config::parse("a.toml", text, &[]).unwrap().portfolios[0].version.clone();
+    assert_eq!(version(GOOD), version(&GOOD.replace("5e6", "5_000_000 # money\nsilence = \"1h\"")));
+    assert_ne!(version(GOOD), version(&GOOD.replace("0.05]", "0.051]")));
+    assert_ne!(
+        version(GOOD),
+        with(&[("RUINWATCH_PORTFOLIOS__0__RESERVE", "1")]).unwrap().portfolios[0].version
+    );
+}
+
+#[test]
+fn no_error_or_debug_output_shows_a_secret() {
+    let sasl = "[kafka.sasl]\nmechanism = \"plain\"\nusername = \"u\"\n";
+    let hook = "[[receivers]]\nkind = \"webhook\"\n";
+    for (text, cause) in [
+        (format!("{sasl}password = \"hunter2\""), "password_file"),
+        (format!("{sasl}password = hunter2"), "line"),
+        (
+            format!("{sasl}password_file = \"hunter2\""),
+            "kafka.sasl.password_file names a file that cannot be read",
+        ),
+        (format!("{sasl}password_env = \"hunter2\""), "not set"),
+        (format!("{hook}url = \"ftp://u:hunter2@127.0.0.1\""), "receivers[0].url must be an http"),
+        (format!("{hook}url = \"http://127.0.0.1/hunter2"), "line"),
+        ("[http]\ntoken = \"hunter2\"".to_owned(), "token_file"),
+    ] {
+        let loaded = Config::parse("a.toml", &format!("{GOOD}{text}"), &[]);
+        let error = loaded.and_then(|config| config.check_secrets()).unwrap_err().to_string();
+        assert!(error.contains(cause) && !error.contains("hunter2"), "{error}");
+    }
+    let config = with(&[("RUINWATCH_HTTP__TOKEN", "hunter2")]).unwrap();
+    assert_eq!(config.token.as_ref().unwrap().reveal().unwrap(), "hunter2");
+    assert!(!format!("{config:?}").contains("hunter2"));
+}
+
+#[test]
+fn lists_beyond_their_limits_are_refused_before_they_are_read() {
+    let many = |count: usize| format!("[{}]", vec!["0"; count].join(","));
+    for (text, refusal) in [
+        (format!("portfolios = {}", many(100_001)), "portfolios has 100001 entries, but the limit is 100000"),
+        (
+            format!("[[portfolios]]\nsegments = {}", many(10_001)),
+            "segments has 10001 entries, but the limit is 10000",
+        ),
+        (GOOD.replace("[1, \"6mo\", inf]", &many(65)), "horizons has 65 entries, but the limit is 64"),
+    ] {
+        assert!(Config::parse("a.toml", &text, &[]).unwrap_err().to_string().contains(refusal), "{refusal}");
+    }
 }

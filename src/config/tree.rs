@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use ::config::{Map, Value, ValueKind};
 
-use crate::model::{Invalid, parse_duration_years, parse_time};
+use crate::model::{Invalid, SECONDS_PER_YEAR, parse_duration_years, parse_time};
 use crate::text::{quoted, suggest};
 
 #[derive(Debug)]
@@ -33,6 +34,46 @@ pub struct Table<'a> {
 impl<'a> Node<'a> {
     pub fn root(value: &'a Value) -> Self {
         Self { path: String::new(), value }
+    }
+
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
+    /// Whether an environment variable set it.
+    pub fn is_overridden(&self) -> bool {
+        self.value.origin().is_some()
+    }
+
+    /// A hash of a table but for some of its keys. Layout, comments, key order and the spelling of numbers leave it alone.
+    pub fn version(&self, except: &[&str]) -> String {
+        fn canonical(value: &Value, except: &[&str]) -> serde_json::Value {
+            match &value.kind {
+                ValueKind::Table(entries) => {
+                    let set = entries.iter().filter(|(key, value)| {
+                        !except.contains(&key.as_str()) && value.kind != ValueKind::Nil
+                    });
+                    let sorted: std::collections::BTreeMap<_, _> = set.collect();
+                    sorted.into_iter().map(|(key, value)| (key, canonical(value, &[]))).collect()
+                }
+                ValueKind::Array(items) => items.iter().map(|item| canonical(item, &[])).collect(),
+                scalar => {
+                    let text = scalar.to_string();
+                    text.parse::<f64>().map_or(text, |number| format!("{number:e}")).into()
+                }
+            }
+        }
+        format!("{:016x}", xxhash_rust::xxh3::xxh3_64(canonical(self.value, except).to_string().as_bytes()))
+    }
+
+    /// Refuses a list that is longer than `limit`, before any of it is read.
+    pub fn at_most(self, limit: usize) -> Result<Self, Problem> {
+        match &self.value.kind {
+            ValueKind::Array(items) if items.len() > limit => {
+                Err(self.problem(format!("has {} entries, but the limit is {limit}", items.len())))
+            }
+            _ => Ok(self),
+        }
     }
 
     pub fn problem(&self, problem: impl Into<String>) -> Problem {
@@ -240,15 +281,29 @@ impl<'a> Node<'a> {
         parse_duration_years(&self.text()?).map_err(|problem| self.problem(format!("is wrong: {problem}")))
     }
 
-    pub fn time(&self) -> Result<jiff::Timestamp, Problem> {
-        parse_time(&self.text()?).map_err(|problem| self.problem(format!("is wrong: {problem}")))
+    /// A stretch of real time, within a range of seconds. It needs its unit, since a bare number would be years.
+    pub fn span(&self, seconds: RangeInclusive<f64>) -> Result<Duration, Problem> {
+        let bare = self.number().is_ok_and(|number| number != 0.0);
+        let span = self.duration_years().ok().map(|years| (years * SECONDS_PER_YEAR * 1e6).round() / 1e6);
+        span.filter(|span| !bare && seconds.contains(span)).map(Duration::from_secs_f64).ok_or_else(|| {
+            let (least, most) = seconds.into_inner();
+            self.expected(&format!(
+                "from {least} to {most} seconds, with a unit: ms, s, min, h or d, as in \"5s\""
+            ))
+        })
     }
 
-    /// Refuses something that the design names but this version cannot compute.
-    pub fn unsupported(&self, instead: &str) -> Problem {
-        let what =
-            self.text().map_or_else(|_| "is".to_owned(), |text| format!("is {}, which is", quoted(&text)));
-        self.problem(format!("{what} not supported by this version: {instead}"))
+    pub fn span_or_off(&self, seconds: RangeInclusive<f64>) -> Result<Option<Duration>, Problem> {
+        if self.choice(&[("off", ()), ("false", ())]).is_ok() {
+            return Ok(None);
+        }
+        let span =
+            self.span(seconds).map_err(|wrong| Problem { problem: wrong.problem + ", or \"off\"", ..wrong });
+        span.map(Some)
+    }
+
+    pub fn time(&self) -> Result<jiff::Timestamp, Problem> {
+        parse_time(&self.text()?).map_err(|problem| self.problem(format!("is wrong: {problem}")))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use jiff::{Timestamp, ToSpan, civil::Date, tz::TimeZone};
 use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
 
 use super::{Invalid, probabilities, rate_matrix, require, time::midnight};
 
@@ -9,7 +10,8 @@ const MAX_STATES: usize = 32;
 const MAX_SWITCHES_PER_YEAR: f64 = 1e6;
 
 /// When events are weighed as evidence: as they come, or together at the end of each calendar period (UTC).
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Observe {
     Continuous,
     Day,
@@ -38,7 +40,8 @@ impl Observe {
 }
 
 /// How the probabilities of a resampled environment are learnt from each period's events (Delsing, 2022, 2.3.2).
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Learning {
     /// Online expectation-maximisation.
     Em,

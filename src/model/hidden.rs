@@ -1,8 +1,10 @@
 //! What the events have shown about the economy, besides the probabilities of its states.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Dynamics, Factors, GammaPosterior, PerState, Portfolio, Tally, Walk};
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Hidden {
     /// The resampling probabilities, once some have been learnt.
     pub learnt: Option<PerState<f64>>,
@@ -16,6 +18,12 @@ impl Hidden {
     pub fn opening(portfolio: &Portfolio) -> Self {
         let moves = portfolio.factors.as_ref().is_some_and(|f| !matches!(f.dynamics, Dynamics::Gamma(_)));
         Self { walk: moves.then(Walk::default), ..Self::default() }
+    }
+
+    pub fn fits(&self, segments: usize, states: usize) -> bool {
+        self.learnt.iter().all(|learnt| learnt.len() == states && super::is_law(learnt))
+            && self.tally.fits(segments)
+            && self.walk.iter().all(Walk::fits)
     }
 
     pub fn gamma<'a>(&'a self, factors: Option<&'a Factors>) -> Option<GammaPosterior<'a>> {

@@ -41,6 +41,11 @@ fn require(holds: bool, key: &str, problem: impl FnOnce() -> String) -> Result<(
     if holds { Ok(()) } else { Err(Invalid { key: key.to_owned(), problem: problem() }) }
 }
 
+/// Whether these are probabilities that sum to 1, but for rounding.
+pub fn is_law(values: &[f64]) -> bool {
+    values.iter().all(|value| *value >= 0.0) && (values.iter().sum::<f64>() - 1.0).abs() < 1e-6
+}
+
 /// Checks that `values` are probabilities that sum to 1 up to typing precision, and rescales them to do so exactly.
 fn probabilities(key: &str, values: &[f64]) -> Result<Vec<f64>, Invalid> {
     for (index, value) in values.iter().enumerate() {

@@ -35,6 +35,8 @@ pub enum Approach {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Portfolio {
     pub name: String,
+    /// A hash of its configuration.
+    pub version: String,
     /// When the opening reserve, counts and prior hold. If absent, the time of the earliest event.
     pub start: Option<Timestamp>,
     pub reserve: f64,
@@ -46,6 +48,14 @@ pub struct Portfolio {
     pub lateness_years: f64,
     /// How far an event may lie beyond both the portfolio's clock and the present.
     pub max_future_years: f64,
+    /// Whether the daemon moves the clock while no event comes.
+    pub wall_clock: bool,
+    /// How many ids, and how many defaulted obligors, are remembered.
+    pub remember: usize,
+    /// How long its feed may be silent before that raises an alert.
+    pub silence: Option<std::time::Duration>,
+    /// Segments, states and factors whose stored state may be dropped.
+    pub retired: Vec<String>,
     pub environment: Environment,
     /// With factors, the environment has one state.
     pub factors: Option<Factors>,

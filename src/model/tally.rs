@@ -6,10 +6,11 @@
 
 use rand::{Rng, RngExt, SeedableRng};
 use rand_distr::{Binomial, Gamma};
+use serde::{Deserialize, Serialize};
 
 use super::{Factors, walk::moments};
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tally {
     /// For each segment: the events seen, and how many were due with every multiplier at 1.
     segments: Vec<(u64, f64)>,
@@ -32,6 +33,18 @@ impl Tally {
 
     pub fn merge(&mut self, other: &Self) {
         other.segments.iter().enumerate().for_each(|(segment, entry)| self.add(segment, entry.0, entry.1));
+    }
+
+    /// Whether a stored tally could be of this many segments.
+    pub fn fits(&self, segments: usize) -> bool {
+        self.segments.len() <= segments && self.segments.iter().all(|entry| (0.0..1e200).contains(&entry.1))
+    }
+
+    /// The tally of other segments, given where each of them stands in this one.
+    pub fn picked(&self, positions: &[Option<usize>]) -> Self {
+        let entry = |at: &Option<usize>| self.segments.get((*at)?).copied();
+        let length = positions.iter().rposition(|at| entry(at).is_some()).map_or(0, |last| last + 1);
+        Self { segments: positions[..length].iter().map(|at| entry(at).unwrap_or_default()).collect() }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use jiff::{SignedDuration, Timestamp, civil::Date, tz::Offset};
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub const SECONDS_PER_YEAR: f64 = 365.25 * 86_400.0;
 
@@ -35,6 +35,15 @@ impl Serialize for Horizon {
             Self::Years(years) if years.fract() == 0.0 => serializer.serialize_u64(years as u64),
             Self::Years(years) => serializer.serialize_f64(years),
             Self::Infinite => serializer.serialize_str("inf"),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Horizon {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match serde_json::Value::deserialize(deserializer)? {
+            text if text == "inf" => Ok(Self::Infinite),
+            other => other.as_f64().map(Self::Years).ok_or_else(|| serde::de::Error::custom("not a horizon")),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! The posterior of a factor that moves: weights on a grid of the Brownian motion behind it.
 
+use serde::{Deserialize, Serialize};
+
 use super::factors::{Factors, WALK_REACH, WALK_STEP};
 use super::tally::Tally;
 
@@ -8,7 +10,7 @@ const MAX_STEP_YEARS: f64 = WALK_STEP * WALK_STEP / 3.0;
 /// Weights below this are dropped from the ends.
 const NEGLIGIBLE: f64 = 1e-80;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Walk {
     /// The grid index of the first weight. Index `WALK_REACH` is position 0.
     first: usize,
@@ -26,6 +28,11 @@ pub fn position(index: usize) -> f64 {
 }
 
 impl Walk {
+    /// Whether a stored walk is a law on the grid.
+    pub fn fits(&self) -> bool {
+        self.first.saturating_add(self.weights.len()) <= 2 * WALK_REACH + 1 && super::is_law(&self.weights)
+    }
+
     /// Each grid index and its probability.
     pub fn nodes(&self) -> impl Iterator<Item = (usize, f64)> + Clone + '_ {
         self.weights.iter().enumerate().map(|(offset, weight)| (self.first + offset, *weight))

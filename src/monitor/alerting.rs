@@ -3,87 +3,77 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::explain::{Attribution, attribute, capital_to_cure, summary};
+use super::alert::{Alert, Status, Subject, alert_id};
+use super::explain::{attribute, capital_to_cure, summary};
 use super::ledger::Standing;
 use super::rule::{Direction, Measure, Rule, Value};
 use crate::model::{Portfolio, shift_years};
 use crate::ruin::Solver;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Status {
-    Firing,
-    Resolved,
-}
-
-impl Status {
-    pub fn as_str(self) -> &'static str {
-        if self == Self::Firing { "firing" } else { "resolved" }
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize)]
-#[serde(tag = "type", rename = "alert")]
-pub struct Alert {
-    /// The same in a firing record and the record that resolves it, and in every replay of the same events.
-    pub id: String,
-    pub name: String,
-    pub portfolio: String,
-    pub status: Status,
-    pub time: Timestamp,
-    /// When the limit was crossed.
-    pub since: Timestamp,
-    pub severity: String,
-    #[serde(flatten)]
-    pub measure: Measure,
-    pub value: Option<f64>,
-    pub error: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reason: Option<String>,
-    pub direction: Direction,
-    pub limit: f64,
-    pub clear: f64,
-    pub capital_to_cure: Option<f64>,
-    pub attribution: Option<Attribution>,
-    pub summary: String,
-}
-
-#[derive(Debug)]
 enum Phase {
     Quiet,
     Pending { since: Timestamp },
-    Firing(Box<Alert>),
+    Firing { id: String, since: Timestamp },
 }
 
-#[derive(Debug)]
-pub struct Alarm {
-    pub rule: Arc<Rule>,
+/// How a rule has gone so far on one portfolio.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Course {
+    name: String,
+    watched: (Measure, Direction),
     /// Whether the last evaluation failed. The phase is then held as it was.
     pub blind: bool,
     phase: Phase,
     firings: u64,
     /// Where the next alert's move is measured from: the safest standing since the rule last resolved or, while it is
     /// firing, the worst.
-    turning_point: Standing,
-    turning_value: Option<f64>,
+    pub turning_point: Standing,
+    pub turning_value: Option<f64>,
+}
+
+#[derive(Debug)]
+pub struct Alarm {
+    pub rule: Arc<Rule>,
+    pub course: Course,
 }
 
 impl Alarm {
     pub fn new(rule: Arc<Rule>, opening: Standing) -> Self {
-        Self {
-            rule,
+        let course = Course {
+            name: rule.name.clone(),
+            watched: (rule.measure.clone(), rule.direction),
             blind: false,
             phase: Phase::Quiet,
             firings: 0,
             turning_point: opening,
             turning_value: None,
+        };
+        Self { rule, course }
+    }
+
+    /// Goes on from a stored course of the same name. If that watched something else, only its count is kept, so that
+    /// no id is used twice.
+    pub fn resume(&mut self, stored: &Course) {
+        if stored.name == self.course.name {
+            self.course.firings = stored.firings;
+            if stored.watched == self.course.watched {
+                self.course = stored.clone();
+            }
         }
     }
 
-    pub fn firing(&self) -> Option<&Alert> {
-        if let Phase::Firing(alert) = &self.phase { Some(alert) } else { None }
+    /// The id of the alert that is firing.
+    pub fn firing(&self) -> Option<&str> {
+        if let Phase::Firing { id, .. } = &self.course.phase { Some(id) } else { None }
+    }
+
+    /// Ends a firing without a record, so that the next evaluation may fire anew.
+    pub fn rearm(&mut self) {
+        self.course.phase = Phase::Quiet;
     }
 
     pub fn evaluate(
@@ -94,36 +84,34 @@ impl Alarm {
     ) -> Option<Alert> {
         let now = standing.time?;
         let measured = self.rule.measure.value(portfolio, solver, standing);
-        self.blind = measured.is_err();
+        self.course.blind = measured.is_err();
         let measured = measured.ok()?;
-        let alert = match &self.phase {
-            Phase::Firing(fired) if self.rule.is_clear(measured.value) => {
-                let (id, since) = (fired.id.clone(), fired.since);
-                self.phase = Phase::Quiet;
+        let alert = match &self.course.phase {
+            Phase::Firing { id, since } if self.rule.is_clear(measured.value) => {
+                let (id, since) = (id.clone(), *since);
+                self.course.phase = Phase::Quiet;
                 Some(self.alert(portfolio, solver, standing, measured, (id, Status::Resolved, since)))
             }
-            Phase::Firing(_) => None,
+            Phase::Firing { .. } => None,
             _ if !self.rule.is_breached(measured.value) => {
-                self.phase = Phase::Quiet;
+                self.course.phase = Phase::Quiet;
                 None
             }
             waiting => {
                 let since = if let Phase::Pending { since } = waiting { *since } else { now };
-                self.phase = Phase::Pending { since };
+                self.course.phase = Phase::Pending { since };
                 (now >= shift_years(since, self.rule.for_years)).then(|| {
-                    self.firings += 1;
-                    let identity =
-                        format!("{:?} {:?} {since} {}", portfolio.name, self.rule.name, self.firings);
-                    let id = format!("{:032x}", xxhash_rust::xxh3::xxh3_128(identity.as_bytes()));
-                    let alert =
-                        self.alert(portfolio, solver, standing, measured, (id, Status::Firing, since));
-                    self.phase = Phase::Firing(Box::new(alert.clone()));
-                    alert
+                    let firings = self.course.firings.wrapping_add(1);
+                    let id =
+                        alert_id(&format!("{:?} {:?} {since} {firings}", portfolio.name, self.rule.name));
+                    (self.course.firings, self.course.phase) =
+                        (firings, Phase::Firing { id: id.clone(), since });
+                    self.alert(portfolio, solver, standing, measured, (id, Status::Firing, since))
                 })
             }
         };
         if alert.is_some() || self.is_turning_point(portfolio, solver, measured.value) {
-            (self.turning_point, self.turning_value) = (standing.clone(), Some(measured.value));
+            (self.course.turning_point, self.course.turning_value) = (standing.clone(), Some(measured.value));
         }
         alert
     }
@@ -132,9 +120,9 @@ impl Alarm {
     fn is_turning_point(&mut self, portfolio: &Portfolio, solver: &mut Solver, value: f64) -> bool {
         let Rule { measure, direction, .. } = &*self.rule;
         let opening =
-            || measure.value(portfolio, solver, &self.turning_point).map(|opening| opening.value).ok();
-        self.turning_value = self.turning_value.or_else(opening);
-        let Some(extreme) = self.turning_value else { return true };
+            || measure.value(portfolio, solver, &self.course.turning_point).map(|opening| opening.value).ok();
+        self.course.turning_value = self.course.turning_value.or_else(opening);
+        let Some(extreme) = self.course.turning_value else { return true };
         let floor =
             if matches!(measure, Measure::RuinProbability { .. } | Measure::BankruptcyProbability { .. }) {
                 1e-9
@@ -163,12 +151,13 @@ impl Alarm {
         let mut alert = Alert {
             id,
             name: rule.name.clone(),
-            portfolio: portfolio.name.clone(),
+            portfolio: Some(portfolio.name.clone()),
+            partition: None,
             status,
             time: standing.time.unwrap_or(since),
             since,
             severity: rule.severity.clone(),
-            measure: rule.measure.clone(),
+            measure: Subject::Rule(rule.measure.clone()),
             value: finite.then_some(measured.value),
             error: (finite && measured.error.is_finite()).then_some(measured.error),
             reason: reason.or_else(|| (!finite).then(|| "no capital is required".to_owned())),
@@ -178,10 +167,10 @@ impl Alarm {
             capital_to_cure: (status == Status::Firing)
                 .then(|| capital_to_cure(rule, solver, standing))
                 .flatten(),
-            attribution: attribute(&rule.measure, portfolio, solver, &self.turning_point, standing),
+            attribution: attribute(&rule.measure, portfolio, solver, &self.course.turning_point, standing),
             summary: String::new(),
         };
-        alert.summary = summary(&alert);
+        alert.summary = summary(&alert, &rule.measure);
         alert
     }
 }

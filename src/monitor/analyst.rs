@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use super::alerting::{Alarm, Alert};
+use super::alert::Alert;
+use super::alerting::{Alarm, Course};
 use super::assessment::{AsOf, Assessment, Headline};
 use super::ledger::Standing;
 use super::measures::{Allocation, Further};
@@ -30,8 +31,8 @@ pub struct SlowFigures {
     events: u64,
 }
 
-/// Each rule, its alert if it is firing, and whether its last evaluation failed.
-pub type Alarms = Vec<(Arc<Rule>, Option<Alert>, bool)>;
+/// Each rule, the id of its alert if it is firing, and whether its last evaluation failed.
+pub type Alarms = Vec<(Arc<Rule>, Option<String>, bool)>;
 
 /// The names of the figures that are left to the slow analyst.
 pub fn slow_figures(portfolio: &Portfolio) -> Vec<&'static str> {
@@ -58,7 +59,30 @@ impl Analyst {
     }
 
     pub fn alarms(&self) -> Alarms {
-        self.alarms.iter().map(|alarm| (alarm.rule.clone(), alarm.firing().cloned(), alarm.blind)).collect()
+        self.alarms
+            .iter()
+            .map(|alarm| (alarm.rule.clone(), alarm.firing().map(str::to_owned), alarm.course.blind))
+            .collect()
+    }
+
+    pub fn courses(&self) -> Vec<Course> {
+        self.alarms.iter().map(|alarm| alarm.course.clone()).collect()
+    }
+
+    pub fn resume(&mut self, course: &Course) {
+        self.alarms.iter_mut().for_each(|alarm| alarm.resume(course));
+    }
+
+    /// Rearms each rule whose alert has been `withdrawn`, which is asked by the rule's name. Says if there was one.
+    pub fn rearm(&mut self, withdrawn: impl Fn(&str) -> bool) -> bool {
+        let stale =
+            self.alarms.iter_mut().filter(|alarm| alarm.firing().is_some() && withdrawn(&alarm.rule.name));
+        stale.map(Alarm::rearm).count() > 0
+    }
+
+    /// Whether the last evaluation of some rule failed.
+    pub fn is_blind(&self) -> bool {
+        self.alarms.iter().any(|alarm| alarm.course.blind)
     }
 
     pub fn solves(&self) -> u64 {

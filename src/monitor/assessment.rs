@@ -13,6 +13,8 @@ use crate::ruin::{Outlook, Solver};
 #[serde(tag = "type", rename = "assessment")]
 pub struct Assessment {
     pub portfolio: String,
+    /// The version of the model that produced it.
+    pub model: String,
     pub time: Option<Timestamp>,
     /// How many events have been applied.
     pub events: u64,
@@ -125,6 +127,7 @@ impl Assessment {
             by_segment(portfolio, standing.lines.iter().copied()).into_iter().zip(&portfolio.segments);
         Self {
             portfolio: portfolio.name.clone(),
+            model: portfolio.version.clone(),
             time: standing.time,
             events,
             reserve: standing.reserve,

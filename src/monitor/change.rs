@@ -3,27 +3,34 @@
 use std::cmp::Ordering;
 use std::collections::HashMap;
 
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Action, Event, Fault, Rejection, evidence::Evidence, exact_sum::ExactSum};
-use crate::model::{Cause, Portfolio, Tally};
+use super::{Action, Event, Fault, Rejection, evidence::Evidence, exact_sum::ExactSum, keeping::Shape};
+use crate::model::{Cause, MAX_MONEY, MAX_OBLIGORS, Portfolio, Tally};
 use crate::text::{quoted, suggest};
 
 /// One event, checked against its portfolio.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Change {
     /// Places the event before or after a snapshot with the same time.
     pub id: String,
     pub money: f64,
     /// A segment, and how many of its defaults came with no amount.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub unpriced: Option<(usize, u64)>,
     pub moves: SmallVec<[(usize, i64); 2]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub reserve: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub census: Option<(usize, u64)>,
     pub evidence: Evidence,
     /// A segment, and how many events it had that a factor drives.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub seen: Option<(usize, u64)>,
     /// A segment whose own reserve moves, by this money and by the expected loss of this many defaults.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<(usize, f64, u64)>,
 }
 
@@ -118,6 +125,18 @@ impl Change {
         self.line =
             portfolio.has_lines().then_some((segment, self.money, if total.is_some() { 0 } else { count }));
         Ok(())
+    }
+
+    /// Whether a stored change could be of this shape.
+    pub fn fits(&self, shape: &Shape) -> bool {
+        let line = self.line.map(|(segment, _, count)| (segment, count));
+        let moves = self.moves.iter().map(|(segment, count)| (*segment, count.unsigned_abs()));
+        let mut counts = [self.unpriced, self.census, self.seen, line].into_iter().flatten().chain(moves);
+        let mut money = [Some(self.money), self.reserve, self.line.map(|line| line.1)].into_iter().flatten();
+        counts.all(|(segment, count)| segment < shape.segments.len() && count <= MAX_OBLIGORS)
+            && money.all(|money| money.abs() <= MAX_MONEY)
+            && (line.is_none() || !shape.lines.is_empty())
+            && self.evidence.fits(shape.states.len())
     }
 
     pub fn is_snapshot(&self) -> bool {

@@ -11,37 +11,75 @@ use crate::model::{MAX_MONEY, MAX_OBLIGORS, parse_time};
 use crate::text::{quoted, suggest};
 
 pub const MAX_EVENT_BYTES: usize = 1 << 20;
+const MAX_DEPTH: usize = 64;
 const MAX_NAME_BYTES: usize = 256;
 const KEYS: [&str; 11] =
     ["id", "time", "portfolio", "type", "segment", "amount", "count", "obligor", "to", "reserve", "obligors"];
 
 /// The known fields of an event, in the order of `KEYS`, and whether each was spelt exactly so. Then the unknown
-/// fields that are one slip away from an optional one.
+/// fields that are one slip away from an optional one, and whether `specversion` and `data` were among them.
 #[derive(Default)]
-struct Fields([Option<(Value, bool)>; KEYS.len()], Vec<(&'static str, String)>);
+pub struct Fields([Option<(Value, bool)>; KEYS.len()], Vec<(&'static str, String)>, [bool; 2]);
 
-pub fn decode(bytes: &[u8]) -> Result<Event, Rejection> {
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    let malformed = |reason: String| Fault::Malformed.because(reason);
-    if bytes.trim_ascii().is_empty() {
-        return Err(malformed("the record is empty".to_owned()));
+/// The parser skips unknown fields without a limit on their depth, so it is measured here.
+fn is_too_deep(json: &[u8]) -> bool {
+    if json.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_DEPTH {
+        return false;
     }
-    if bytes.len() > MAX_EVENT_BYTES {
-        return Err(malformed(format!("the record is longer than {MAX_EVENT_BYTES} bytes")));
-    }
-    let text = str::from_utf8(bytes).map_err(|error| {
-        malformed(format!("the record is not UTF-8 text, from byte {}", error.valid_up_to()))
-    })?;
-    if !text.trim_start().starts_with('{') {
-        return Err(malformed(format!("expected one JSON object on the line, but found {}", quoted(text))));
-    }
-    let fields: Fields =
-        serde_json::from_str(text).map_err(|error| malformed(format!("bad JSON: {error}")))?;
-    fields.event().map_err(|reason| Fault::Invalid.because(reason))
+    let (mut depth, mut in_text, mut escaped) = (0usize, false, false);
+    json.iter().any(|byte| {
+        match byte {
+            _ if std::mem::take(&mut escaped) => {}
+            b'\\' => escaped = true,
+            b'"' => in_text = !in_text,
+            b'[' | b'{' if !in_text => depth += 1,
+            b']' | b'}' if !in_text => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth > MAX_DEPTH
+    })
 }
 
 impl Fields {
-    fn event(&self) -> Result<Event, String> {
+    pub fn read(bytes: &[u8]) -> Result<Self, Rejection> {
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+        let malformed = |reason: String| Fault::Malformed.because(reason);
+        if bytes.trim_ascii().is_empty() {
+            return Err(malformed("the record is empty".to_owned()));
+        }
+        let text = str::from_utf8(bytes).map_err(|error| {
+            malformed(format!("the record is not UTF-8 text, from byte {}", error.valid_up_to()))
+        })?;
+        if !text.trim_start().starts_with('{') {
+            return Err(malformed(format!(
+                "expected one JSON object on the line, but found {}",
+                quoted(text)
+            )));
+        }
+        if is_too_deep(bytes) {
+            return Err(malformed(format!("the JSON is nested more than {MAX_DEPTH} deep")));
+        }
+        serde_json::from_str(text).map_err(|error| malformed(format!("bad JSON: {error}")))
+    }
+
+    /// Whether this is a CloudEvent, with the event inside it.
+    pub fn is_envelope(&self) -> bool {
+        let [specversion, data] = self.2;
+        specversion && (data || self.get("portfolio").is_none())
+    }
+
+    /// Supplies a field if it is absent.
+    pub fn fall_back(&mut self, key: &str, value: Value) {
+        if let Some(index) = KEYS.iter().position(|known| *known == key).filter(|_| self.get(key).is_none()) {
+            self.0[index] = Some((value, true));
+        }
+    }
+
+    pub fn event(&self) -> Result<Event, Rejection> {
+        self.checked().map_err(|reason| Fault::Invalid.because(reason))
+    }
+
+    fn checked(&self) -> Result<Event, String> {
         let time = match self.get("time") {
             Some(Value::String(text)) if text.len() <= 64 => {
                 parse_time(text).map_err(|error| format!("time {error}"))?
@@ -209,6 +247,8 @@ impl<'de> Visitor<'de> for Fields {
         while let Some(key) = map.next_key::<String>()? {
             let Some(index) = KEYS.iter().position(|known| known.eq_ignore_ascii_case(key.trim())) else {
                 map.next_value::<IgnoredAny>()?;
+                self.2[0] |= key == "specversion";
+                self.2[1] |= key == "data" || key == "data_base64";
                 let near = |known: &&str| {
                     key.len() <= 8 && strsim::osa_distance(&key.to_ascii_lowercase(), known) == 1
                 };

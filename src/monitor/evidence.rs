@@ -1,13 +1,15 @@
 //! How likely some events are in each state of the environment.
 
-use super::exact_sum::ExactSum;
+use serde::{Deserialize, Serialize};
+
+use super::{exact_sum::ExactSum, keeping::Carry};
 use crate::model::{Likelihood, Losses, PerState};
 
 /// A likelihood of εᵐ·exp(ln) in each state, as ε → 0, where m counts the observations that the state rules out.
 ///
 /// The states that rule out fewest survive. So an observation that no state allows says nothing, where a plain product
 /// would give 0/0, and it does not silence the other observations beside it.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Evidence(Vec<(u64, ExactSum)>);
 
 impl Evidence {
@@ -26,6 +28,20 @@ impl Evidence {
             }
         }
         evidence
+    }
+
+    pub fn fits(&self, states: usize) -> bool {
+        [0, states].contains(&self.0.len())
+            && self.0.iter().all(|(misses, ln)| *misses < 1 << 40 && ln.fits())
+    }
+
+    /// `None` if it is about other states than the new model's.
+    pub fn carried(&self, carry: &Carry<'_>) -> Option<Self> {
+        if self.0.is_empty() {
+            Some(Self::default())
+        } else {
+            Some(Self(carry.by_state(&self.0)?.into_vec()))
+        }
     }
 
     /// Multiplies in one observation, given by its log-likelihood in each state.

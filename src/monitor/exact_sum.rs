@@ -1,9 +1,10 @@
 //! A sum of floats that is rounded only once, and so does not depend on the order of its terms.
 
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 /// The exact total, as parts of rising size whose bits do not overlap. Terms must be finite.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct ExactSum(SmallVec<[f64; 2]>);
 
 /// The rounded sum, and exactly what the rounding dropped.
@@ -20,6 +21,10 @@ impl ExactSum {
             *part != 0.0
         });
         self.0.extend((term != 0.0).then_some(term));
+    }
+
+    pub fn fits(&self) -> bool {
+        self.0.iter().all(|part| part.abs() < 1e250)
     }
 
     pub fn total(&self) -> f64 {

@@ -1,7 +1,7 @@
 //! Why an alert fired, and what would cure it.
 
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::rule::{Direction, Measure, Rule};
 use super::{Alert, Status, ledger::Standing};
@@ -10,7 +10,7 @@ use crate::ruin::{MIN_LEVEL, Solver};
 use crate::text::figure;
 
 /// The move from `from` to the alert's value, in three parts that add up to it.
-#[derive(Debug, Clone, PartialEq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Attribution {
     pub since: Option<Timestamp>,
     pub from: f64,
@@ -83,15 +83,12 @@ pub fn capital_to_cure(rule: &Rule, solver: &mut Solver, standing: &Standing) ->
 }
 
 /// The alert in a few sentences, for a pager.
-pub fn summary(alert: &Alert) -> String {
+pub fn summary(alert: &Alert, measure: &Measure) -> String {
     let value = alert.value.map_or_else(|| "unbounded".to_owned(), |value| figure(value, 4));
     let side = if alert.direction == Direction::Above { "above" } else { "below" };
     let verdict = if alert.status == Status::Firing { side.to_owned() } else { format!("no longer {side}") };
-    let mut text = format!(
-        "The {} is {value}, {verdict} the limit of {}",
-        alert.measure.describe(),
-        figure(alert.limit, 6)
-    );
+    let mut text =
+        format!("The {} is {value}, {verdict} the limit of {}", measure.describe(), figure(alert.limit, 6));
     text += &alert.reason.as_ref().map_or_else(|| ".".to_owned(), |reason| format!(" ({reason})."));
     if let Some(cure) = alert.capital_to_cure {
         text += &format!(" Adding {} to the reserve would clear it.", figure(cure, 4));

@@ -5,13 +5,14 @@
 //! the exponential is summed from non-negative terms: a Padé approximant is accurate only in its largest entries.
 
 use nalgebra::DMatrix;
+use serde::{Deserialize, Serialize};
 
 use super::evidence::Evidence;
 use crate::model::PerState;
 use crate::numeric::ln_sum;
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Belief(PerState<f64>);
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Belief(pub PerState<f64>);
 
 impl Belief {
     pub fn new(prior: &[f64]) -> Self {
@@ -20,6 +21,20 @@ impl Belief {
 
     pub fn probabilities(&self) -> PerState<f64> {
         self.0.iter().map(|ln| ln.exp().min(1.0)).collect()
+    }
+
+    /// A belief over other states, given where each stood here. One that did not takes its prior probability, and the
+    /// others share the rest.
+    pub fn blended(&self, positions: &[Option<usize>], prior: &[f64]) -> Self {
+        let kept = ln_sum(positions.iter().flatten().map(|at| self.0[*at]));
+        let share: f64 = positions.iter().zip(prior).filter(|(at, _)| at.is_some()).map(|(_, p)| p).sum();
+        let ln = |(at, prior): (&Option<usize>, &f64)| match at {
+            Some(at) if kept.is_finite() => self.0[*at] - kept + share.ln(),
+            _ => prior.ln(),
+        };
+        let mut belief = Self(positions.iter().zip(prior).map(ln).collect());
+        belief.normalise();
+        belief
     }
 
     pub fn weigh(&mut self, evidence: &Evidence) {

@@ -1,9 +1,11 @@
 //! Learns the probabilities of a resampled environment, one period at a time (Delsing, 2022, 2.3.2).
 
-use super::{evidence::Evidence, filter::Belief};
-use crate::model::{Learning, PerState};
+use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone)]
+use super::{evidence::Evidence, filter::Belief, keeping::Carry};
+use crate::model::{Learning, PerState, is_law};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Learner {
     method: Learning,
     periods: f64,
@@ -17,6 +19,17 @@ impl Learner {
     /// The configured probabilities count as one period, so that no state is ever ruled out.
     pub fn new(method: Learning, prior: &[f64]) -> Self {
         Self { method, periods: 1.0, working: prior.into(), estimate: prior.into() }
+    }
+
+    pub fn fits(&self, states: usize) -> bool {
+        self.periods >= 1.0
+            && [&self.working, &self.estimate].iter().all(|law| law.len() == states && is_law(law))
+    }
+
+    /// `None` if it has learnt about other states than the new model's.
+    pub fn carried(&self, method: Learning, carry: &Carry<'_>) -> Option<Self> {
+        let (working, estimate) = (carry.by_state(&self.working)?, carry.by_state(&self.estimate)?);
+        Some(Self { method, periods: self.periods, working, estimate })
     }
 
     /// Takes in a period's evidence, and the posterior after it.

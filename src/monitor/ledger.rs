@@ -1,10 +1,12 @@
 //! A portfolio at one instant: its reserve, its obligors and the belief about the economy.
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
+use super::keeping::{Carry, Shape};
 use super::{Fault, Rejection, change::Net, evidence::Evidence, filter::Belief, learning::Learner};
 use crate::model::{
-    Cause, Counts, Hidden, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, Tally, shift_years,
+    Cause, Counts, Hidden, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, Tally, is_law, shift_years,
     years_between,
 };
 use crate::ruin::Outlook;
@@ -12,7 +14,7 @@ use crate::ruin::Outlook;
 /// A hazard that changes with age is averaged over stretches of at most this many years.
 const AGEING_STEP: f64 = 1.0 / 52.0;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
     /// Absent until the first event, if the portfolio has no `start`.
     pub time: Option<Timestamp>,
@@ -28,7 +30,7 @@ pub struct Ledger {
 }
 
 /// What the figures depend on.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Standing {
     pub time: Option<Timestamp>,
     pub reserve: f64,
@@ -39,6 +41,17 @@ pub struct Standing {
 }
 
 impl Standing {
+    /// Whether a stored standing could be of this shape.
+    pub fn fits(&self, shape: &Shape) -> bool {
+        let (segments, states) = (shape.segments.len(), shape.states.len());
+        let lines = if shape.lines.is_empty() { 0 } else { segments };
+        (self.counts.len(), self.lines.len(), self.posterior.len()) == (segments, lines, states)
+            && self.counts.iter().all(|count| *count <= MAX_OBLIGORS)
+            && self.lines.iter().chain([&self.reserve]).all(|money| money.is_finite())
+            && is_law(&self.posterior)
+            && self.hidden.fits(segments, states)
+    }
+
     pub fn outlook(&self, horizon: Horizon) -> Outlook<'_> {
         Outlook {
             counts: &self.counts,
@@ -80,6 +93,43 @@ impl Ledger {
             posterior: self.belief.probabilities(),
             hidden: self.hidden.clone(),
         }
+    }
+
+    pub fn fits(&self, shape: &Shape) -> bool {
+        self.standing().fits(shape)
+            && self.belief.0.iter().all(|ln| *ln <= 1e-6)
+            && self.learner.iter().all(|learner| learner.fits(shape.states.len()))
+            && self.pending.0.fits(shape.states.len())
+            && self.pending.1.fits(shape.segments.len())
+    }
+
+    /// The same ledger under another model. If that ends the current period, its evidence is weighed now.
+    pub fn carried(mut self, carry: &Carry<'_>) -> Self {
+        let environment = &carry.portfolio.environment;
+        let same_periods = carry.old.observe == carry.new.observe;
+        let evidence = self.pending.0.carried(carry).filter(|_| same_periods).unwrap_or_else(|| {
+            self.belief.weigh(&self.pending.0);
+            Evidence::default()
+        });
+        let learner = |method| {
+            let carried = self.learner.and_then(|learner| learner.carried(method, carry));
+            Box::new(carried.unwrap_or_else(|| Learner::new(method, environment.prior())))
+        };
+        let mut ledger = Self {
+            time: self.time,
+            reserve: self.reserve,
+            counts: carry.counts(&self.counts),
+            lines: carry.lines(&self.lines),
+            belief: carry.belief(&self.belief),
+            hidden: carry.hidden(self.hidden),
+            learner: environment.learning.map(learner),
+            pending: (evidence, carry.tally(&self.pending.1)),
+        };
+        if !same_periods {
+            let seen = std::mem::take(&mut ledger.pending.1);
+            ledger.weigh(carry.portfolio, &Evidence::default(), &seen);
+        }
+        ledger
     }
 
     /// The ledger after quiet time until `time`, and then the events of that instant.

@@ -1,15 +1,20 @@
 //! The state machine: events in, alerts and assessments out. It has no I/O, clock or randomness.
 
+mod alert;
 mod alerting;
 mod analyst;
 mod assessment;
 mod change;
 mod decode;
+mod envelope;
 mod event;
 mod evidence;
 mod exact_sum;
 mod explain;
 mod filter;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
+pub mod keeping;
 mod learning;
 mod ledger;
 mod measures;
@@ -17,6 +22,8 @@ mod memory;
 mod quality;
 mod rejection;
 mod rule;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod specimen;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -26,21 +33,22 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-pub use alerting::{Alert, Status};
+pub use alert::{Alert, Health, Status, Subject, alert_id};
+pub use alerting::Course;
 pub use analyst::{Alarms, Analyst, SlowFigures};
 pub use assessment::{Assessment, Capital, Probability, Ruin};
-pub use decode::decode;
+pub use envelope::{Header, decode, decode_record};
 pub use event::{Action, Event};
 pub use ledger::Standing;
 pub use measures::{Bounds, Further};
 pub use quality::Quality;
-pub use rejection::{DeadLetter, Fault, Origin, Rejection};
+pub use rejection::{DeadLetter, Fault, Origin, Rejection, Wrapping};
 pub use rule::{Direction, Measure, Rule};
 
 use crate::model::{Portfolio, shift_years};
 
 use crate::text::{quoted, suggest};
-use {change::Change, memory::Memory, window::Window};
+use {change::Change, change::Net, memory::Memory, window::Window};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
@@ -62,6 +70,8 @@ pub struct Monitor {
     /// Absent if nothing is slow, or if it has been detached.
     slow: Option<Analyst>,
     events: u64,
+    /// The latest tick of the wall clock. The ledger does not move with it, so that a tick makes no event late.
+    ticked: Option<Timestamp>,
 }
 
 impl Monitor {
@@ -81,6 +91,7 @@ impl Monitor {
             portfolio: portfolio.clone(),
             window,
             events: 0,
+            ticked: None,
         }
     }
 
@@ -88,18 +99,28 @@ impl Monitor {
     ///
     /// `received` is when the event reached the system. It serves only to refuse times far in the future.
     pub fn apply(&mut self, event: &Event, received: Timestamp) -> Result<(Outcome, Vec<Alert>), Rejection> {
-        let Some(novelty) = self.memory.recall(event)? else {
+        let Some(novelty) = self.memory.recall(event, self.window.earliest(&self.portfolio))? else {
             return Ok((Outcome::Duplicate, Vec::new()));
         };
         self.check_time(event.time, received)?;
         let change = Change::new(event, &self.portfolio, &self.segments)?;
         let outcome = self.window.insert(&self.portfolio, event.time, change)?;
-        self.memory.keep(novelty);
+        self.memory.keep(novelty, self.portfolio.remember, self.window.earliest(&self.portfolio));
         self.events += 1;
+        Ok((outcome, self.evaluate()))
+    }
 
+    /// Evaluates the rules on the present standing.
+    pub fn evaluate(&mut self) -> Vec<Alert> {
         let standing = self.standing();
-        let analysts = [&mut self.prompt].into_iter().chain(&mut self.slow);
-        Ok((outcome, analysts.flat_map(|analyst| analyst.evaluate(&standing)).collect()))
+        self.analysts().flat_map(|analyst| analyst.evaluate(&standing)).collect()
+    }
+
+    /// Takes the time up to `now` as quiet. Says whether that changes the standing.
+    pub fn tick(&mut self, now: Timestamp) -> bool {
+        let moves = self.window.ledger().time.is_some_and(|clock| clock < now) && self.ticked < Some(now);
+        self.ticked = if moves { Some(now) } else { self.ticked };
+        moves
     }
 
     /// Moves the clock forward without an event, and so without evaluating rules.
@@ -111,7 +132,18 @@ impl Monitor {
     }
 
     pub fn standing(&self) -> Standing {
-        self.window.ledger().standing()
+        let ledger = self.window.ledger();
+        let ticked = self.ticked.filter(|ticked| ledger.time.is_some_and(|clock| clock < *ticked));
+        let later = ticked.and_then(|time| ledger.after(&self.portfolio, time, &Net::default()).ok());
+        later.as_ref().unwrap_or(ledger).standing()
+    }
+
+    pub fn portfolio(&self) -> &Arc<Portfolio> {
+        &self.portfolio
+    }
+
+    pub fn analysts(&mut self) -> impl Iterator<Item = &mut Analyst> {
+        [&mut self.prompt].into_iter().chain(&mut self.slow)
     }
 
     /// How many events have been applied.
@@ -132,7 +164,7 @@ impl Monitor {
 
     /// The assessment, with the latest figures from a detached analyst.
     pub fn assess_with(&mut self, slow: Option<&SlowFigures>) -> Assessment {
-        self.prompt.assess(&self.window.ledger().standing(), self.events, slow)
+        self.prompt.assess(&self.standing(), self.events, slow)
     }
 
     pub fn alarms(&self) -> Alarms {

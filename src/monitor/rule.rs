@@ -1,6 +1,6 @@
 //! An alert rule: a measure, a limit and how long it must be crossed.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::ledger::Standing;
 use crate::model::{Horizon, Portfolio};
@@ -18,7 +18,7 @@ pub struct Rule {
     pub portfolios: Vec<String>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "measure", rename_all = "snake_case")]
 pub enum Measure {
     RuinProbability {
@@ -43,7 +43,7 @@ pub enum Measure {
     },
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Direction {
     Above,

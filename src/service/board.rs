@@ -1,31 +1,52 @@
-//! What the daemon's threads share. HTTP reads immutable snapshots from here, and never waits for the worker.
+//! What the daemon's threads share. Locks are held only to copy or swap, so HTTP never waits for a solve or for Kafka.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwapOption;
-use jiff::Timestamp;
+use arc_swap::ArcSwap;
 
+use super::deliver::{Mailbox, Notice};
 use super::metrics::Counters;
 use crate::config::Config;
 use crate::monitor::{Alarms, Assessment};
 
 pub struct Board {
-    /// Every configured portfolio. One that is being restored, or belongs to another replica, has no view.
-    views: BTreeMap<String, ArcSwapOption<View>>,
-    ready: AtomicBool,
+    pub config: ArcSwap<Config>,
+    seats: Mutex<BTreeMap<i32, Arc<Seat>>>,
+    /// Holds the mailbox for alerts about this replica.
+    pub own: Arc<Seat>,
+    /// Whether the group has given this replica its share, which may be nothing.
+    pub joined: AtomicBool,
     stopping: OnceLock<Instant>,
+    /// Of the loop that keeps the group membership.
     pub pulse: Pulse,
-    pub work_pulse: Pulse,
     pub counters: Counters,
+}
+
+/// One assignment of one partition. Once it is off the board, nothing that its thread still does can be seen.
+#[derive(Default)]
+pub struct Seat {
+    views: Mutex<BTreeMap<String, Arc<View>>>,
+    mailbox: Mutex<Mailbox>,
+    pub ready: AtomicBool,
+    /// Whether Kafka has failed it since its last commit.
+    pub troubled: AtomicBool,
+    /// When the partition was taken away.
+    pub leaving: OnceLock<Instant>,
+    pub finished: AtomicBool,
+    pub pulse: Pulse,
+    pub slow_backlog: AtomicI64,
+    /// The committed offset in the events topic, and that topic's end.
+    pub committed: AtomicI64,
+    pub end: AtomicI64,
 }
 
 pub struct View {
     pub assessment: Assessment,
     pub alarms: Alarms,
-    pub computed: Timestamp,
+    pub computed: jiff::Timestamp,
 }
 
 /// When a loop last went round.
@@ -34,64 +55,94 @@ pub struct Pulse {
     last_ms: AtomicU64,
 }
 
-impl Pulse {
-    fn new() -> Self {
+/// A thread that panics stops the daemon, so what it left behind a lock is only ever read on the way out.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Default for Pulse {
+    fn default() -> Self {
         Self { origin: Instant::now(), last_ms: AtomicU64::new(0) }
     }
+}
 
+impl Pulse {
     pub fn beat(&self) {
-        self.last_ms.store(self.origin.elapsed().as_millis() as u64, Ordering::Relaxed);
+        self.last_ms.store(self.origin.elapsed().as_millis() as u64, Relaxed);
     }
 
-    /// Zero for a loop that has not started.
     pub fn silence(&self) -> Duration {
-        match self.last_ms.load(Ordering::Relaxed) {
-            0 => Duration::ZERO,
-            last => self.origin.elapsed().saturating_sub(Duration::from_millis(last)),
-        }
+        self.origin.elapsed().saturating_sub(Duration::from_millis(self.last_ms.load(Relaxed)))
+    }
+}
+
+impl View {
+    /// The figures that are missing, and the rules that were not evaluated, because a solve failed.
+    pub fn failures(&self) -> usize {
+        self.assessment.qualities().filter(|quality| quality.failed()).count()
+            + self.alarms.iter().filter(|a| a.2).count()
+    }
+}
+
+impl Seat {
+    pub fn views(&self) -> MutexGuard<'_, BTreeMap<String, Arc<View>>> {
+        lock(&self.views)
+    }
+
+    pub fn mailbox(&self) -> MutexGuard<'_, Mailbox> {
+        lock(&self.mailbox)
     }
 }
 
 impl Board {
-    pub fn new(config: &Config) -> prometheus::Result<Self> {
+    pub fn new(config: Config) -> prometheus::Result<Self> {
         Ok(Self {
-            views: config
-                .portfolios
-                .iter()
-                .map(|portfolio| (portfolio.name.clone(), ArcSwapOption::empty()))
-                .collect(),
-            ready: AtomicBool::new(false),
+            config: ArcSwap::from_pointee(config),
+            seats: Mutex::default(),
+            own: Arc::default(),
+            joined: AtomicBool::new(false),
             stopping: OnceLock::new(),
-            pulse: Pulse::new(),
-            work_pulse: Pulse::new(),
+            pulse: Pulse::default(),
             counters: Counters::new()?,
         })
     }
 
-    pub fn show(&self, assessment: &Assessment, alarms: Alarms) {
-        let view = View { assessment: assessment.clone(), alarms, computed: Timestamp::now() };
-        self.views.get(&assessment.portfolio).inspect(|slot| slot.store(Some(Arc::new(view))));
+    /// With those of partitions that were lost, whose alerts are repeated until the group is heard from again.
+    pub fn seats(&self) -> MutexGuard<'_, BTreeMap<i32, Arc<Seat>>> {
+        lock(&self.seats)
     }
 
-    pub fn withdraw(&self, portfolio: &str) {
-        self.views.get(portfolio).inspect(|slot| slot.store(None));
+    /// The partitions that are this replica's.
+    pub fn held(&self) -> Vec<(i32, Arc<Seat>)> {
+        let seats = self.seats();
+        seats
+            .iter()
+            .filter(|(_, seat)| seat.leaving.get().is_none())
+            .map(|(number, seat)| (*number, seat.clone()))
+            .collect()
     }
 
+    /// By name. A portfolio that is being restored, or belongs to another replica, has no view.
     pub fn views(&self) -> Vec<Arc<View>> {
-        self.views.values().filter_map(ArcSwapOption::load_full).collect()
+        let mut views = Vec::new();
+        self.held().iter().for_each(|(_, seat)| views.extend(seat.views().values().cloned()));
+        views.sort_by(|a, b| a.assessment.portfolio.cmp(&b.assessment.portfolio));
+        views
     }
 
-    /// The outer `None` means that there is no such portfolio.
-    pub fn view(&self, portfolio: &str) -> Option<Option<Arc<View>>> {
-        self.views.get(portfolio).map(ArcSwapOption::load_full)
+    pub fn view(&self, portfolio: &str) -> Option<Arc<View>> {
+        self.held().iter().find_map(|(_, seat)| seat.views().get(portfolio).cloned())
     }
 
-    pub fn set_ready(&self, ready: bool) {
-        self.ready.store(ready, Ordering::Relaxed);
+    pub fn firing(&self) -> Vec<Arc<Notice>> {
+        let seats = self.held().into_iter().map(|(_, seat)| seat).chain([self.own.clone()]);
+        seats.flat_map(|seat| seat.mailbox().firing.clone()).collect()
     }
 
     pub fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed) && !self.is_stopping()
+        self.joined.load(Relaxed)
+            && !self.is_stopping()
+            && self.held().iter().all(|(_, seat)| seat.ready.load(Relaxed))
     }
 
     pub fn stop(&self) {

@@ -36,12 +36,13 @@ pub fn run(mut config: Config) -> anyhow::Result<()> {
     let cluster = MockCluster::new(1).context("cannot start the embedded broker")?;
     config.kafka.brokers = cluster.bootstrap_servers();
     let topics = &config.kafka.topics;
-    for topic in [&topics.events, &topics.alerts, &topics.assessments, &topics.dead_letters] {
+    for topic in [&topics.events, &topics.alerts, &topics.assessments, &topics.dead_letters, &topics.state] {
         cluster.create_topic(topic, 1, 1)?;
     }
     let (kafka, portfolio) = (config.kafka.clone(), config.portfolios[0].clone());
     super::serve(
         config,
+        None,
         |_| Ok(1),
         |address| {
             let banner = format!(

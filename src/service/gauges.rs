@@ -49,6 +49,12 @@ pub fn help(name: &str) -> &'static str {
         "figures_failed" => "Figures that are missing, and rules not evaluated, because a solve failed.",
         "figures_inaccurate" => "Figures whose error is above the tolerance.",
         "figures_approximate" => "Figures from an approximation, whose error is unknown.",
+        "model_info" => "Always 1. Names the version of the model that the figures come from.",
+        "config_info" => "Always 1. Names the version of the configuration that is running.",
+        "ready" => "1 if this replica has joined its group and restored its partitions.",
+        "slow_backlog" => "Events whose slow rules are still to be evaluated.",
+        "consumer_lag" => "Offsets in the events topic that are not yet applied and committed.",
+        "delivery_backlog" => "Alert records that a receiver has yet to be sent.",
         _ => "Absolute error of the figure: a bound, or a simulation's 95% half-width.",
     }
 }
@@ -65,7 +71,7 @@ pub fn of(view: &View) -> Vec<(&'static str, Labels, f64)> {
     let counted = |holds: &dyn Fn(&crate::monitor::Quality) -> bool| {
         assessment.qualities().filter(|quality| holds(quality)).count() as f64
     };
-    let (slow, blind) = (assessment.slow.as_ref(), view.alarms.iter().filter(|alarm| alarm.2).count() as f64);
+    let slow = assessment.slow.as_ref();
     gauges.add(
         &[],
         [
@@ -74,7 +80,7 @@ pub fn of(view: &View) -> Vec<(&'static str, Labels, f64)> {
             ("assessed_timestamp_seconds", Some(seconds(view.computed))),
             ("slow_timestamp_seconds", slow.and_then(|slow| slow.as_of).map(seconds)),
             ("slow_events_behind", slow.map(|slow| (assessment.events - slow.events.unwrap_or(0)) as f64)),
-            ("figures_failed", Some(counted(&|quality| quality.failed()) + blind)),
+            ("figures_failed", Some(view.failures() as f64)),
             ("figures_inaccurate", Some(counted(&|quality| quality.warning.is_some()))),
             ("figures_approximate", Some(counted(&|quality| quality.approximate))),
         ],

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Path, State};
-use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::extract::{Path, Request, State};
+use axum::http::StatusCode;
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router, routing::get};
+use subtle::ConstantTimeEq;
 
 use super::{board::Board, metrics};
 use crate::text::quoted;
@@ -29,21 +32,45 @@ type Shared = State<Arc<Board>>;
 pub fn router(board: Arc<Board>) -> Router {
     Router::new()
         .route("/", get(INDEX))
-        .route("/healthz", get(health))
-        .route("/readyz", get(readiness))
         .route("/metrics", get(scrape))
         .route("/api/v1/portfolios", get(portfolios))
         .route("/api/v1/portfolios/{name}", get(portfolio))
         .route("/api/v1/alerts", get(alerts))
         .fallback(async || error(StatusCode::NOT_FOUND, "no such route: / lists them".to_owned()))
+        .layer(from_fn_with_state(board.clone(), guard))
+        .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
         .with_state(board)
+}
+
+/// Asks for the token, if there is one. It is read each time, so that it can be replaced while running.
+async fn guard(State(board): Shared, request: Request, next: Next) -> Response {
+    let offered = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
+    let offered = offered
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
+        .map(|(_, token)| token.trim_ascii());
+    let token = board.config.load().token.as_ref().map(|token| token.reveal());
+    match token {
+        Some(Err(problem)) => {
+            tracing::warn!("refusing a request: {problem}");
+            error(StatusCode::SERVICE_UNAVAILABLE, "the token cannot be checked".to_owned())
+        }
+        Some(Ok(token)) if !offered.is_some_and(|offered| offered.ct_eq(token.trim().as_bytes()).into()) => {
+            let refusal = error(StatusCode::UNAUTHORIZED, "this needs a bearer token".to_owned());
+            ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()
+        }
+        _ => ([("x-content-type-options", "nosniff")], next.run(request).await).into_response(),
+    }
 }
 
 async fn health(State(board): Shared) -> (StatusCode, &'static str) {
     if board.pulse.silence() > STUCK_POLLING {
         (StatusCode::SERVICE_UNAVAILABLE, "the Kafka poll loop is stuck\n")
-    } else if board.work_pulse.silence() > STUCK_WORKING {
-        (StatusCode::SERVICE_UNAVAILABLE, "the worker is stuck\n")
+    } else if board.held().iter().any(|(_, seat)| seat.pulse.silence() > STUCK_WORKING) {
+        (StatusCode::SERVICE_UNAVAILABLE, "a partition is stuck\n")
     } else {
         (StatusCode::OK, "ok\n")
     }
@@ -70,8 +97,8 @@ async fn portfolios(State(board): Shared) -> Response {
 
 async fn portfolio(State(board): Shared, Path(name): Path<String>) -> Response {
     match board.view(&name) {
-        Some(Some(view)) => Json(&view.assessment).into_response(),
-        Some(None) => error(
+        Some(view) => Json(&view.assessment).into_response(),
+        None if board.config.load().portfolios.iter().any(|known| known.name == name) => error(
             StatusCode::SERVICE_UNAVAILABLE,
             format!("portfolio {name:?} is being restored, or is on another replica"),
         ),
@@ -80,9 +107,7 @@ async fn portfolio(State(board): Shared, Path(name): Path<String>) -> Response {
 }
 
 async fn alerts(State(board): Shared) -> Response {
-    let views = board.views();
-    Json(views.iter().flat_map(|view| &view.alarms).filter_map(|alarm| alarm.1.as_ref()).collect::<Vec<_>>())
-        .into_response()
+    Json(board.firing().iter().map(|notice| &notice.alert).collect::<Vec<_>>()).into_response()
 }
 
 fn error(status: StatusCode, message: String) -> Response {

@@ -33,6 +33,15 @@ pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     None
 }
 
+pub fn client() -> ureq::Agent {
+    ureq::Agent::config_builder()
+        .http_status_as_error(false)
+        .proxy(None)
+        .timeout_global(Some(PATIENCE))
+        .build()
+        .new_agent()
+}
+
 impl Daemon {
     pub fn run(config: &str) -> Self {
         Self::start(&["run", "--config", config])
@@ -88,11 +97,14 @@ impl Daemon {
     }
 
     pub fn get(&self, path: &str) -> (u16, String) {
-        let settings = ureq::Agent::config_builder()
-            .http_status_as_error(false)
-            .proxy(None)
-            .timeout_global(Some(PATIENCE));
-        let response = settings.build().new_agent().get(format!("http://{}{path}", self.address)).call();
+        self.get_as(path, "")
+    }
+
+    pub fn get_as(&self, path: &str, authorization: &str) -> (u16, String) {
+        let response = client()
+            .get(format!("http://{}{path}", self.address))
+            .header("authorization", authorization)
+            .call();
         let mut response = response.unwrap_or_else(|error| panic!("{error}:\n{}", self.log()));
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }
@@ -138,6 +150,10 @@ impl Daemon {
                 format!("horizon=\"{}\",level=\"{}\",{portfolio}", capital["horizon"], capital["level"]);
             check(format!("required_capital{{{labels}}}"), &capital["required"]);
         }
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test binary uses its own part")]
 
 pub mod daemon;
+pub mod hook;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

@@ -145,7 +145,7 @@ fn a_dead_letter_keeps_every_byte_and_fits_in_a_record() {
     use base64::{Engine, prelude::BASE64_STANDARD};
     let payload: Vec<u8> = (0..1_500_000u32).map(|i| (i % 251) as u8).collect();
     let rejection = decode(&payload).unwrap_err();
-    let letters = DeadLetter::all(&rejection, Origin::File { file: "f", line: 3 }, Some(&payload));
+    let letters = DeadLetter::all(&rejection, Origin::File { file: "f", line: 3 }, None, Some(&payload));
     let letters: Vec<Value> = letters.iter().map(|letter| json!(letter)).collect();
     assert!(letters.iter().all(|letter| letter.to_string().len() < 1_000_000 && letter["parts"] == 3));
     let kept = letters

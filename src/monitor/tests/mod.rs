@@ -1,8 +1,10 @@
 mod alerts;
+mod envelopes;
 mod filter;
 mod ledger;
 mod models;
 mod order;
+mod stored;
 
 use serde_json::{Value, json};
 

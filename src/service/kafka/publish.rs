@@ -4,13 +4,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientContext, Message};
 use serde::Serialize;
 
-use super::clients;
+use super::clients::{self, Settings};
 use crate::config::Kafka;
 
 pub struct Publisher {
@@ -26,7 +26,7 @@ struct Deliveries {
 
 impl ClientContext for Deliveries {
     fn log(&self, level: rdkafka::config::RDKafkaLogLevel, facility: &str, message: &str) {
-        clients::Tolerant.log(level, facility, message);
+        clients::log(level, facility, message);
     }
 }
 
@@ -46,9 +46,8 @@ impl ProducerContext for Deliveries {
 impl Publisher {
     /// With no `timeout`, records are retried until Kafka takes or refuses them.
     pub fn new(kafka: &Kafka, timeout: Option<Duration>) -> anyhow::Result<Self> {
-        let config = clients::producer(kafka, timeout.map_or(0, |timeout| timeout.as_millis() as u32));
-        let producer =
-            config.create_with_context(Deliveries::default()).context("cannot create the Kafka producer")?;
+        let settings = Settings::producer(kafka, timeout.map_or(0, |timeout| timeout.as_millis() as u32));
+        let producer = settings.create(Deliveries::default())?;
         Ok(Self { producer, sent: 0 })
     }
 

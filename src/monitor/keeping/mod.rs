@@ -1,0 +1,171 @@
+//! Stores a monitor as changes, and opens it again, under the same model or a new one.
+//!
+//! The types that are serialised here, and in the modules beside it, are state format 1: see `docs/state.md` before
+//! changing a field.
+
+mod backlog;
+mod carry;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use backlog::Backlog;
+pub use carry::{Carry, Shape};
+
+use super::alerting::Course;
+use super::change::Change;
+use super::memory::{Entry, Memory};
+use super::window::{Edge, Window};
+use super::{Monitor, Rule, Standing, ledger::Ledger};
+use crate::model::Portfolio;
+use crate::store::{Damage, Journal, Records, Shelf};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unopened {
+    #[error(transparent)]
+    Damaged(#[from] Damage),
+    /// The configuration would drop part of the state.
+    #[error("{0}")]
+    Unfit(String),
+}
+
+/// What changes with every event, and is not in a journal.
+#[derive(Serialize, Deserialize)]
+struct Book {
+    events: u64,
+    ticked: Option<Timestamp>,
+    forgotten: Option<i64>,
+    /// How many of the last entries of the two journals are still remembered.
+    remembered: [usize; 2],
+    edge: Edge,
+    ledger: Ledger,
+}
+
+/// What the stored state was computed under.
+#[derive(Serialize, Deserialize)]
+struct Basis {
+    model: String,
+    /// A hash that only decides whether rules are evaluated once more on opening, which does no harm.
+    rules: u64,
+    shape: Shape,
+}
+
+/// Writes one monitor's changes.
+pub struct Keeper {
+    folder: String,
+    /// Until it has been written.
+    basis: Option<Basis>,
+    memories: [Journal; 2],
+    changes: Journal,
+}
+
+pub struct Opened {
+    pub monitor: Monitor,
+    pub keeper: Keeper,
+    pub backlog: Backlog,
+    /// The standings that the slow rules have still to see.
+    pub waiting: Vec<Standing>,
+    /// Whether the model or the rules differ from those of the stored state.
+    pub revised: bool,
+    /// What a new model did to the state, for the log.
+    pub notice: Option<String>,
+}
+
+/// The start of the keys of one portfolio's records.
+pub fn folder(portfolio: &str) -> String {
+    format!("portfolio/{}/", serde_json::Value::from(portfolio))
+}
+
+pub fn open(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>], records: &Records) -> Result<Opened, Unopened> {
+    let folder = folder(&portfolio.name);
+    let key = |name: &str| format!("{folder}{name}");
+    let own = rules.iter().filter(|rule| rule.covers(&portfolio.name));
+    let own: Vec<_> =
+        own.map(|r| (&r.name, &r.measure, r.direction, r.limit, r.clear, r.for_years)).collect();
+    let basis = Basis {
+        model: portfolio.version.clone(),
+        rules: xxh3_64(format!("{own:?}").as_bytes()),
+        shape: Shape::of(portfolio),
+    };
+    let (ids, seen) = Journal::open(records, key("ids/"), |_: &Entry| 0)?;
+    let (obligors, defaulted) = Journal::open(records, key("defaulted/"), |_: &Entry| 0)?;
+    let (changes, recent) =
+        Journal::open(records, key("window/"), |entry: &(Timestamp, Change)| entry.0.as_nanosecond())?;
+    let (backlog, mut waiting, slow_courses) = Backlog::open(records, &folder)?;
+    let mut monitor = Monitor::new(portfolio, rules);
+    let (mut revised, mut notice) = (false, None);
+
+    if let Some(stored) = records.get::<Basis>(&key("basis"))? {
+        let book: Book = records.required(&key("book"))?;
+        let mut courses: Vec<Course> = records.required(&key("alarms"))?;
+        courses.extend(slow_courses);
+        let shape = &stored.shape;
+        let sound = book.events < 1 << 62
+            && [&book.ledger, &book.edge.settled].iter().all(|ledger| ledger.fits(shape))
+            && recent
+                .iter()
+                .all(|(number, (time, change))| !book.edge.is_open(*number, *time) || change.fits(shape))
+            && waiting
+                .iter()
+                .chain(courses.iter().map(|course| &course.turning_point))
+                .all(|s| s.fits(shape));
+        if !sound {
+            return Err(Damage::new(&key("book"), "does not fit the stored segments and states").into());
+        }
+        let carry = Carry::new(shape, portfolio);
+        let new_model = stored.model != basis.model;
+        revised = new_model || stored.rules != basis.rules;
+        // Until there has been an event, the opening figures are the configured ones.
+        if book.events > 0 {
+            carry.check().map_err(Unopened::Unfit)?;
+            monitor.events = book.events;
+            monitor.memory = Memory::restored(book.forgotten, book.remembered, [seen, defaulted]);
+            monitor.window = Window::restored(&carry, book.edge, book.ledger, recent, changes.next());
+            notice = new_model
+                .then(|| format!("model {} follows {}: {}", basis.model, stored.model, carry.notice()));
+        }
+        monitor.ticked = book.ticked.filter(|_| portfolio.wall_clock);
+        waiting = waiting.into_iter().map(|standing| carry.standing(standing)).collect();
+        for mut course in courses {
+            course.turning_point = carry.standing(course.turning_point);
+            course.turning_value = course.turning_value.filter(|_| !new_model);
+            monitor.analysts().for_each(|analyst| analyst.resume(&course));
+        }
+    }
+    monitor.memory.take_unsaved();
+    monitor.window.unsaved = Some(Vec::new());
+    let keeper = Keeper { folder, basis: Some(basis), memories: [ids, obligors], changes };
+    Ok(Opened { monitor, keeper, backlog, waiting, revised, notice })
+}
+
+impl Keeper {
+    /// Writes what has changed since the last call.
+    pub fn save(&mut self, monitor: &mut Monitor, shelf: &mut Shelf) -> Result<(), Damage> {
+        let key = |name: &str| format!("{}{name}", self.folder);
+        self.basis.take().map(|basis| shelf.put(&key("basis"), &basis)).transpose()?;
+        let remembered = monitor.memory.lengths();
+        for ((journal, new), kept) in
+            self.memories.iter_mut().zip(monitor.memory.take_unsaved()).zip(remembered)
+        {
+            journal.extend(shelf, new.into_iter().map(|entry| (0, entry)))?;
+            journal.expire(shelf, (0, journal.next().saturating_sub(kept as u64)));
+        }
+        let placed = monitor.window.unsaved.replace(Vec::new()).unwrap_or_default();
+        self.changes.extend(shelf, placed.into_iter().map(|entry| (entry.0.as_nanosecond(), entry)))?;
+        let edge = monitor.window.edge.clone();
+        self.changes.expire(shelf, edge.floor());
+        let book = Book {
+            events: monitor.events,
+            ticked: monitor.ticked,
+            forgotten: monitor.memory.forgotten,
+            remembered,
+            edge,
+            ledger: monitor.window.ledger().clone(),
+        };
+        shelf.put(&key("book"), &book)?;
+        shelf.put(&key("alarms"), &monitor.prompt.courses())
+    }
+}

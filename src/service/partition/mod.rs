@@ -1,0 +1,162 @@
+//! The owner of one partition. It restores the state, applies events, and commits state, outputs and the input offset
+//! in one transaction. Whenever a commit's fate is in doubt, it is dropped and a new one restores.
+
+mod draft;
+pub mod link;
+mod notices;
+mod restore;
+mod shard;
+mod slow;
+#[cfg(test)]
+mod tests;
+mod watch;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tracing::{debug, info};
+
+use super::board::Seat;
+use super::{health::elapsed, metrics::Counters};
+use crate::config::Config;
+use link::{Batch, Link, Polled, Trouble};
+use shard::Shard;
+pub use slow::{Lane, Office};
+
+/// With this many standings waiting for slow rules, events wait too, so that memory stays bounded.
+const MAX_SLOW_BACKLOG: usize = 200_000;
+const MAX_OUTPUT_BYTES: usize = 4 << 20;
+const MAX_WAIT: Duration = Duration::from_millis(50);
+/// On a backlog, commits are spaced out up to this far, so that they take about a fifth of the time.
+const MAX_SPACING: Duration = Duration::from_secs(1);
+
+/// A partition's number, and how many there are.
+#[derive(Debug, Clone, Copy)]
+pub struct Place {
+    pub number: i32,
+    pub partitions: i32,
+}
+
+pub struct Owner<'a, L> {
+    link: L,
+    shard: Shard,
+    seat: &'a Seat,
+    counters: &'a Counters,
+    /// A batch that was aborted. Memory is ahead of Kafka by just this, so nothing else happens until it is committed.
+    unsent: Option<Batch>,
+    committed_at: Option<Timestamp>,
+    commit_took: Duration,
+    /// Whether every event has been read: now, and at some time since the last commit.
+    caught_up: (bool, bool),
+}
+
+impl<'a, L: Link> Owner<'a, L> {
+    pub fn restore(
+        mut link: L,
+        (config, place): (Arc<Config>, Place),
+        lane: Lane,
+        (seat, counters): (&'a Seat, &'a Counters),
+    ) -> Result<Self, Trouble> {
+        let started = link.now();
+        let restored = restore::restore(&mut link, &config.kafka, place)?;
+        let records = restored.records.0.len();
+        let shard = Shard::open(config, place, restored, lane, link.now())?;
+        let seconds = elapsed(started, link.now()).as_secs_f64();
+        counters.restore_seconds.observe(seconds);
+        info!(partition = place.number, offset = shard.head.next, records, seconds, "restored");
+        seat.views().retain(|name, _| shard.watches(name));
+        let (unsent, committed_at, commit_took, caught_up) = (None, None, Duration::ZERO, (false, false));
+        Ok(Self { link, shard, seat, counters, unsent, committed_at, commit_took, caught_up })
+    }
+
+    pub fn config(&self) -> &Arc<Config> {
+        &self.shard.config
+    }
+
+    /// Whether there is nothing left to read or to evaluate.
+    pub fn is_idle(&self) -> bool {
+        self.caught_up.0 && self.shard.backlog == 0
+    }
+
+    /// Reads one record, and commits if it is time to. After `Trouble::Aborted`, and no other, it may be called again.
+    pub fn step(&mut self) -> Result<(), Trouble> {
+        let Some(committed_at) = self.committed_at.filter(|_| self.unsent.is_none()) else {
+            return self.commit(false);
+        };
+        let interval = self.shard.config.kafka.commit_interval;
+        if self.shard.backlog >= MAX_SLOW_BACKLOG {
+            self.caught_up = (false, false);
+            std::thread::sleep(MAX_WAIT);
+            return self.commit(false);
+        }
+        let polled = self.link.poll(interval.min(MAX_WAIT))?;
+        let now = self.link.now();
+        match polled {
+            Polled::Record(record) => {
+                self.shard.process(&record, now)?;
+                self.caught_up.0 = false;
+            }
+            Polled::End(next) => {
+                // This passes over transaction markers, so that their expiry is never taken for a gap.
+                self.shard.head.next = self.shard.head.next.max(next.unwrap_or(0));
+                self.caught_up = (true, true);
+            }
+            Polled::Nothing => {}
+        }
+        let spacing =
+            if self.caught_up.1 { interval } else { interval.max((4 * self.commit_took).min(MAX_SPACING)) };
+        let urgent = self.caught_up.0 && !self.shard.draft.notices.is_empty();
+        if urgent || self.shard.draft.bytes > MAX_OUTPUT_BYTES || elapsed(committed_at, now) >= spacing {
+            self.commit(false)?;
+        }
+        Ok(())
+    }
+
+    /// Commits everything, with the assessments that the rate limit has held back.
+    pub fn finish(&mut self) -> Result<(), Trouble> {
+        if self.unsent.is_some() {
+            self.commit(true)?;
+        }
+        self.commit(true)
+    }
+
+    fn commit(&mut self, last: bool) -> Result<(), Trouble> {
+        let started = self.link.now();
+        let batch = self.unsent.take().map_or_else(|| self.prepare(last), Ok)?;
+        if !(batch.state.is_empty() && batch.outputs.is_empty()) {
+            let sent = self.link.now();
+            if let Err(trouble) = self.link.commit(&batch) {
+                debug!(%trouble, "a commit failed");
+                self.counters.commits.with_label_values(&["failed"]).inc();
+                self.unsent = Some(batch);
+                return Err(trouble);
+            }
+            self.counters.commits.with_label_values(&["committed"]).inc();
+            self.counters.commit_seconds.observe(elapsed(sent, self.link.now()).as_secs_f64());
+            let bytes = batch.state.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
+            self.counters.state_bytes.inc_by(bytes.sum::<usize>() as u64);
+        }
+        self.seat.slow_backlog.store(self.shard.backlog as i64, Relaxed);
+        self.seat.committed.store(self.shard.head.next, Relaxed);
+        self.shard.reveal(self.seat, self.counters);
+        self.seat.ready.fetch_or(self.shard.has_assessed_all(), Relaxed);
+        self.seat.troubled.store(false, Relaxed);
+        let now = self.link.now();
+        (self.committed_at, self.commit_took, self.caught_up.1) =
+            (Some(now), elapsed(started, now), self.caught_up.0);
+        Ok(())
+    }
+
+    fn prepare(&mut self, last: bool) -> anyhow::Result<Batch> {
+        let now = self.link.now();
+        self.shard.collect(now)?;
+        if self.caught_up.1 {
+            self.shard.idle(now)?;
+        }
+        self.shard.assess(last, || self.link.now())?;
+        let delivered = self.seat.mailbox().cursors.clone();
+        self.shard.batch(&delivered, self.counters, now)
+    }
+}

@@ -1,0 +1,153 @@
+//! State that an earlier release stored, and state that must be refused.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde_json::json;
+
+use super::*;
+
+const ALL: [&str; 5] = ["regimes", "closed", "learnt", "sectors", "drifting"];
+/// How many of the events the sample has seen.
+const SEEN: usize = 200;
+
+fn sample_world() -> (World, Vec<&'static str>) {
+    (
+        World { slow: false, ..World::new(0, &ALL) },
+        include_str!("../../../../tests/state/events.jsonl").lines().collect(),
+    )
+}
+
+#[test]
+#[ignore = "writes the sample of a new format, which is then never changed"]
+fn write_the_sample() {
+    let (world, events) = sample_world();
+    world.produce(&events[..SEEN]);
+    world.run().unwrap();
+    let records = world.broker.borrow().records().0;
+    let lines =
+        records.iter().map(|(key, value)| format!("{}\n", json!([key, BASE64_STANDARD.encode(value)])));
+    let mut file =
+        std::fs::File::create_new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/state/format-1.jsonl"))
+            .unwrap();
+    std::io::Write::write_all(&mut file, lines.collect::<String>().as_bytes()).unwrap();
+}
+
+#[test]
+fn the_stored_sample_of_format_1_opens_whole() {
+    let ((stored, events), (fresh, _)) = (sample_world(), sample_world());
+    let sample =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/state/format-1.jsonl")).unwrap();
+    for (key, value) in sample.lines().map(|line| serde_json::from_str::<(String, String)>(line).unwrap()) {
+        stored.broker.borrow_mut().write((key, Some(BASE64_STANDARD.decode(value).unwrap())));
+    }
+    fresh.produce(&events[..SEEN]);
+    fresh.run().unwrap();
+    fresh.broker.borrow_mut().outputs.clear();
+    stored.produce(&events[..SEEN]);
+    let [stored, fresh] = [stored, fresh].map(|world| {
+        // These repeat ids and obligors from the sample, and fall inside its window.
+        world.produce(&events[SEEN - 60..SEEN]);
+        world.produce(
+            &events[SEEN - 40..SEEN]
+                .iter()
+                .map(|line| line.replace("\"id\":\"e", "\"id\":\"x"))
+                .collect::<Vec<_>>(),
+        );
+        world.produce(&events[SEEN..]);
+        let seat = world.run().unwrap();
+        let count = |kind, outcome| world.counters.events.with_label_values(&[kind, outcome]).get();
+        let alerts: Vec<_> = world
+            .alerts()
+            .iter()
+            .map(|alert| json!([alert["id"], alert["status"], alert["since"]]))
+            .collect();
+        let letters: Vec<_> =
+            world.outputs(Topic::DeadLetters).iter().map(|letter| letter["code"].clone()).collect();
+        assert!(
+            alerts.len() > 5
+                && letters.contains(&json!("already_defaulted"))
+                && count("loss", "duplicate") > 0
+        );
+        let outbox = seat.mailbox().outbox.len();
+        let exact = (alerts, letters, count("loss", "late"), seat.slow_backlog.load(Relaxed), outbox);
+        let (records, config) = (world.broker.borrow().records(), &world.config);
+        let standing = |portfolio| {
+            crate::monitor::keeping::open(portfolio, &config.rules, &records).unwrap().monitor.standing()
+        };
+        (exact, json!(config.portfolios.iter().map(standing).collect::<Vec<_>>()))
+    });
+    assert_eq!(stored.0, fresh.0);
+    assert_alike(&stored.1, &fresh.1);
+}
+
+/// The sample's numbers were rounded by another build.
+fn assert_alike(got: &Value, want: &Value) {
+    match (got, want) {
+        (Value::Number(_), Value::Number(_)) => {
+            let (got, want) = (got.as_f64().unwrap(), want.as_f64().unwrap());
+            assert!((got - want).abs() <= 1e-10 * want.abs(), "{got} against {want}");
+        }
+        (Value::Array(got), Value::Array(want)) if got.len() == want.len() => {
+            got.iter().zip(want).for_each(|(got, want)| assert_alike(got, want))
+        }
+        (Value::Object(got), Value::Object(want)) => {
+            want.iter().for_each(|(key, want)| assert_alike(&got[key], want))
+        }
+        _ => assert_eq!(got, want),
+    }
+}
+
+fn used() -> World {
+    let world = World::new(0, &["regimes"]);
+    world.produce(&specimen::events(&["regimes"], 30, 3));
+    world.run().unwrap();
+    world
+}
+
+#[test]
+fn state_that_is_newer_foreign_or_damaged_is_refused_and_left_alone() {
+    let head = String::from_utf8(used().broker.borrow().records().0["head"].clone()).unwrap();
+    let edited = |old: &str, new: &str| ("head", Some(head.replacen(old, new, 1).into_bytes()));
+    for ((key, value), cause) in [
+        (("head", Some(br#"{"format":2,"whatever":[]}"#.into())), "its format is 2"),
+        (edited("\"ruinwatch\"", "\"other\""), "belongs to group other"),
+        (edited("1 partition", "2 partitions by crc32"), "moves portfolios away"),
+        (edited("\"next\":30", "\"next\":20"), "to offset 30, but the state"),
+        (("head", None), "no \"head\""),
+        (("portfolio/\"regimes\"/book#0", None), "checksum"),
+        (("portfolio/\"regimes\"/book#0", Some(vec![0xa0])), "checksum"),
+    ] {
+        let world = used();
+        world.broker.borrow_mut().write((key.to_owned(), value));
+        let claim = world.broker.borrow().records().0["claim"].clone();
+        let why = world.refusal();
+        assert!(why.contains(cause), "{why}");
+        assert!(
+            !cause.contains("format") || world.broker.borrow().records().0["claim"] == claim,
+            "the owner was fenced"
+        );
+    }
+    let world = used();
+    world.broker.borrow_mut().state.clear();
+    assert!(world.refusal().contains("ends at 0"));
+}
+
+#[test]
+fn a_gap_in_the_events_is_named_and_passed_only_if_accepted() {
+    let mut world = used();
+    world.produce(&["", ""]);
+    world.run().unwrap();
+    world.broker.borrow_mut().first_event = 32;
+    world.run().unwrap();
+
+    world.produce(&["lost"; 5]);
+    world.broker.borrow_mut().first_event = 36;
+    Arc::make_mut(&mut world.config).kafka.allow_truncated_log = true;
+    Arc::make_mut(&mut world.config).kafka.accept_gaps = vec![(0, 35), (1, 99)];
+    assert!(world.refusal().contains("has lost offsets 32 to 35"));
+    Arc::make_mut(&mut world.config).kafka.accept_gaps = vec![(0, 36)];
+    world.run().unwrap();
+    assert_eq!(world.outputs(Topic::DeadLetters).len(), 1);
+
+    world.broker.borrow_mut().events.truncate(36);
+    assert!(world.refusal().contains("ends at offset 36, but the state has reached 37"));
+}

@@ -1,0 +1,100 @@
+//! Swaps the configuration on SIGHUP or when its file changes. A bad one is refused, and the old one stays.
+
+use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tracing::{error, info, warn};
+
+use super::board::Board;
+use crate::config::{Config, ConfigError};
+use crate::monitor::keeping::{Carry, Shape};
+
+/// The file that is reached through any links, its size and when it last changed.
+type Stamp = (u64, u64, i64, i64);
+
+pub struct Source {
+    path: PathBuf,
+    variables: Vec<(String, String)>,
+    /// At the last look, and at the last load.
+    seen: Option<Stamp>,
+    loaded: Option<Stamp>,
+}
+
+impl Source {
+    /// To be made before the file is first loaded, so that no change is missed.
+    pub fn new(path: PathBuf, variables: Vec<(String, String)>) -> Self {
+        let mut source = Self { path, variables, seen: None, loaded: None };
+        source.loaded = source.stamp();
+        source
+    }
+
+    fn stamp(&self) -> Option<Stamp> {
+        let file = self.path.metadata().ok().filter(std::fs::Metadata::is_file)?;
+        Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+    }
+
+    /// Reloads a file that has changed and then stood still since the last look, so as not to read half of one.
+    pub fn look(&mut self, board: &Board) {
+        let stamp = self.stamp();
+        if std::mem::replace(&mut self.seen, stamp) == stamp && stamp.is_some() && stamp != self.loaded {
+            self.reload(board);
+        }
+    }
+
+    pub fn reload(&mut self, board: &Board) {
+        let Some(stamp) = self.stamp() else {
+            return refuse(board, &format!("{} is not a regular file", self.path.display()));
+        };
+        self.loaded = Some(stamp);
+        let old = board.config.load_full();
+        match Config::load(&self.path, &self.variables).and_then(|new| successor(&old, new)) {
+            Err(problem) => return refuse(board, &problem.to_string()),
+            Ok(new) if new.version == old.version => {
+                info!(version = new.version, "the configuration is unchanged")
+            }
+            Ok(new) => {
+                info!(version = new.version, portfolios = new.portfolios.len(), "reloaded the configuration");
+                board.config.store(Arc::new(new));
+            }
+        }
+        board.counters.reloads.with_label_values(&["loaded"]).inc();
+        board.counters.reload_failed.set(0);
+    }
+}
+
+/// The new configuration, with the old one's values for what cannot change while running.
+fn successor(old: &Config, new: Config) -> Result<Config, ConfigError> {
+    let known: HashMap<_, _> = old.portfolios.iter().map(|portfolio| (&portfolio.name, portfolio)).collect();
+    for portfolio in &new.portfolios {
+        let shape = known.get(&portfolio.name).map(|old| Shape::of(old));
+        shape
+            .iter()
+            .try_for_each(|shape| Carry::new(shape, portfolio).check())
+            .map_err(|problem| new.error(problem))?;
+    }
+    let fixed = [
+        ("[kafka]", new.kafka != old.kafka),
+        ("http.listen", new.listen != old.listen),
+        ("[log]", new.log != old.log),
+    ];
+    let new = Config { kafka: old.kafka.clone(), listen: old.listen.clone(), log: old.log, ..new };
+    new.check_secrets()?;
+    for (key, _) in fixed.into_iter().filter(|(_, changed)| *changed) {
+        warn!("{key} has changed, but takes effect only at the next start");
+    }
+    Ok(new)
+}
+
+/// Goes back from a configuration that has turned out not to fit the stored state.
+pub fn undo(board: &Board, bad: &Arc<Config>, good: Arc<Config>, problem: &str) {
+    board.config.compare_and_swap(bad, good);
+    refuse(board, problem);
+}
+
+fn refuse(board: &Board, problem: &str) {
+    error!("the new configuration is refused, and the old one stays: {problem}");
+    board.counters.reloads.with_label_values(&["refused"]).inc();
+    board.counters.reload_failed.set(1);
+}

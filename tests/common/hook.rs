@@ -1,0 +1,62 @@
+//! A webhook receiver on loopback, which keeps what it accepts.
+
+use std::sync::{Arc, Mutex};
+
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::{Json, Router};
+use serde_json::Value;
+
+pub struct Hook {
+    pub url: String,
+    shared: Arc<Mutex<Shared>>,
+    _runtime: tokio::runtime::Runtime,
+}
+
+struct Shared {
+    status: u16,
+    accepted: Vec<(String, Value)>,
+}
+
+async fn receive(
+    State(shared): State<Arc<Mutex<Shared>>>,
+    headers: HeaderMap,
+    Json(body): Json<Value>,
+) -> StatusCode {
+    let mut shared = shared.lock().unwrap();
+    if shared.status == 200 {
+        let authorization = headers.get("authorization").map_or("", |value| value.to_str().unwrap());
+        shared.accepted.push((authorization.to_owned(), body));
+    }
+    StatusCode::from_u16(shared.status).unwrap()
+}
+
+impl Hook {
+    pub fn answering(status: u16) -> Self {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let shared = Arc::new(Mutex::new(Shared { status, accepted: Vec::new() }));
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        runtime.spawn(
+            axum::serve(listener, Router::new().fallback(receive).with_state(shared.clone())).into_future(),
+        );
+        Self { url, shared, _runtime: runtime }
+    }
+
+    pub fn answer(&self, status: u16) {
+        self.shared.lock().unwrap().status = status;
+    }
+
+    pub fn bodies(&self) -> Vec<Value> {
+        self.shared.lock().unwrap().accepted.iter().map(|request| request.1.clone()).collect()
+    }
+
+    /// Without repeats in a row.
+    pub fn authorizations(&self) -> Vec<String> {
+        let mut all: Vec<_> =
+            self.shared.lock().unwrap().accepted.iter().map(|request| request.0.clone()).collect();
+        all.dedup();
+        all
+    }
+}

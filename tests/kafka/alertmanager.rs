@@ -1,0 +1,133 @@
+//! Delivery to real Alertmanagers.
+
+use std::process::{Child, Stdio};
+
+use super::common::daemon::client;
+use super::*;
+
+/// The bcrypt hash of "hunter2".
+const PASSWORD_HASH: &str = "$2b$04$s3LZlKsGIlY34dB3viQzVuiCu3C/lVDXXfd2PQs/JnTeE7Hryv2yy";
+
+struct Alertmanager {
+    child: Option<Child>,
+    address: String,
+    folder: TempDir,
+    /// Whether it wants TLS and a password.
+    secure: bool,
+}
+
+impl Alertmanager {
+    fn new(secure: bool) -> Self {
+        let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        let folder = TempDir::new().unwrap();
+        write(folder.path(), "config.yml", "route: {receiver: nobody}\nreceivers: [{name: nobody}]");
+        write(folder.path(), "password", "hunter2");
+        let web = format!("tls_server_config: {{cert_file: tls.pem, key_file: tls.key}}\nbasic_auth_users: {{risk: '{PASSWORD_HASH}'}}");
+        write(folder.path(), "web.yml", if secure { &web } else { "" });
+        let mut openssl = Command::new("openssl");
+        let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=peer -addext subjectAltName=IP:127.0.0.1 -keyout tls.key -out tls.pem";
+        openssl.args(request.split(' ')).current_dir(folder.path());
+        finish(openssl, b"").ok();
+        Self { child: None, address, folder, secure }
+    }
+
+    fn url(&self) -> String {
+        format!("{}://{}", if self.secure { "https" } else { "http" }, self.address)
+    }
+
+    fn start(&mut self) {
+        let flags = ["--config.file=config.yml", "--web.config.file=web.yml", "--storage.path=data", "--cluster.listen-address="];
+        let spawn = |name| {
+            let mut command = Command::new(name);
+            command.args(flags).arg(format!("--web.listen-address={}", self.address)).current_dir(self.folder.path());
+            command.stderr(Stdio::null()).spawn().ok()
+        };
+        self.child = Some(["prometheus-alertmanager", "alertmanager"].into_iter().find_map(spawn).expect("Alertmanager on the PATH"));
+        eventually(|| self.active()).expect("Alertmanager's answer");
+    }
+
+    fn stop(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            child.kill().and_then(|()| child.wait()).unwrap();
+        }
+    }
+
+    fn active(&self) -> Option<Vec<Value>> {
+        let tls = ureq::tls::TlsConfig::builder().provider(ureq::tls::TlsProvider::NativeTls).disable_verification(true).build();
+        let request = client().get(self.url() + "/api/v2/alerts").header("authorization", "Basic cmlzazpodW50ZXIy");
+        let mut response = request.config().tls_config(tls).build().call().ok()?;
+        serde_json::from_str(&response.body_mut().read_to_string().ok()?).ok()
+    }
+
+    fn only(&self) -> Option<Value> {
+        self.active().filter(|alerts| alerts.len() == 1)?.pop()
+    }
+}
+
+impl Drop for Alertmanager {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+#[test]
+fn every_peer_gets_an_alert_from_old_events_and_holds_it_until_it_resolves() {
+    let (site, mut peers) = (Site::new(), [false, false, true].map(Alertmanager::new));
+    let receivers = format!(
+        r#"[[receivers]]
+        kind = "alertmanager"
+        urls = [{:?}, {:?}]
+        repeat = "2s"
+        labels = {{ team = "risk" }}
+        [[receivers]]
+        name = "secure"
+        kind = "alertmanager"
+        url = {:?}
+        ca_file = {:?}
+        username = "risk"
+        password_file = {:?}"#,
+        peers[0].url(),
+        peers[1].url(),
+        peers[2].url(),
+        peers[2].folder.path().join("tls.pem"),
+        peers[2].folder.path().join("password"),
+    );
+    let lender = lender();
+    let model = format!("{}[[alerts]]\nname = \"Low\"\nmeasure = \"reserve\"\nbelow = 1e6", &lender[..lender.find("[[alerts]]").unwrap()]);
+    let config = &site.config(&format!("{BRISK}\n{receivers}"), &model);
+    let move_reserve = |id: u32, amount: f64| {
+        let event = json!({"id": id, "time": "2010-01-01", "portfolio": "sme", "type": "capital", "amount": amount});
+        ruinwatch(&["send", "--config", config, "-"], event.to_string().as_bytes()).ok();
+    };
+    peers[0].start();
+    peers[2].start();
+    let daemon = Daemon::run(config);
+    move_reserve(1, -3e6);
+    let first = daemon.wait_for("the alert", |_| peers[2].only().and(peers[0].only()));
+    assert_eq!(first["labels"], json!({"alertname": "Low", "portfolio": "sme", "severity": "warning", "team": "risk"}));
+    assert_eq!(first["annotations"]["id"], site.read("alerts")[0]["id"]);
+
+    // Longer than one posting lasts, with no input.
+    let started = Instant::now();
+    while started.elapsed() < Duration::from_secs(9) {
+        assert_eq!(peers[0].only().unwrap()["startsAt"], first["startsAt"]);
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    peers[1].start();
+    daemon.wait_for("the peer that was down", |_| peers[1].only());
+
+    // A new owner tells a peer that has forgotten everything about the same alert.
+    drop(daemon);
+    peers[0].stop();
+    peers[0].start();
+    let mut daemon = Daemon::run(config);
+    let again = daemon.wait_for("the alert again", |_| peers[0].only());
+    assert_eq!((&again["startsAt"], &again["annotations"]), (&first["startsAt"], &first["annotations"]));
+
+    // The secure peer would hold it for four minutes, if it were not told.
+    assert!(peers[2].only().is_some());
+    move_reserve(2, 3e6);
+    daemon.wait_for("the resolution", |_| peers.iter().all(|peer| peer.active() == Some(Vec::new())).then_some(()));
+    daemon.terminate();
+    assert_eq!(site.read("alerts").len(), 2);
+}
