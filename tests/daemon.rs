@@ -317,7 +317,7 @@ fn a_reload_keeps_the_state_and_a_bad_one_keeps_the_configuration() {
     let after = daemon.wait_for("the new model", |daemon| {
         Some(shown(daemon)).filter(|shown| shown["model"] != before["model"])
     });
-    assert_eq!((&after["reserve"], &after["events"]), (&json!(7.0), &json!(1)));
+    assert_eq!((&after["reserve"], &after["events"]), (&json!(7.0), &json!(1)), "{}", daemon.log());
     assert!(after["ruin"][0]["probability"].as_f64() > before["ruin"][0]["probability"].as_f64());
     assert_eq!(daemon.metrics()[r#"alert_firing{alert="Low",portfolio="a\"<b>\\"}"#], 1.0);
     assert_eq!((daemon.metrics()["reload_failed"], read(brokers, "ruinwatch.alerts").len()), (0.0, 1));
@@ -361,5 +361,11 @@ fn a_wall_clock_fires_a_rule_with_no_event_and_a_failing_solve_is_an_alert() {
     daemon.terminate();
 }
 
+/// It has too many events to simulate.
 const UNSOLVABLE: &str = r#"
+[[portfolios]]
+name = "vast"
+reserve = 10
+method = "simulation"
+segments = [{ name = "s", other_rate = 1e8, other_loss = { kind = "exponential", mean = 1 } }]
 "#;

@@ -172,7 +172,7 @@ fn an_error_names_the_file_the_key_and_what_is_allowed() {
             "alerts[0].portfolios[0]",
             "the nearest is \"sme\"",
         ),
-        (brokers, "assessment_interval = 5", "kafka.assessment_interval", "with its unit"),
+        (brokers, "assessment_interval = 5", "kafka.assessment_interval", "with a unit"),
         (brokers, "topics.alerts = \"ruinwatch.events\"", "kafka.topics", "its own topic"),
         (
             brokers,

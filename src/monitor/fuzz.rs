@@ -37,6 +37,7 @@ static STORED: LazyLock<Vec<(Records, Vec<Event>)>> = LazyLock::new(|| {
 });
 
 /// The first byte chooses the decoder.
+#[cfg(feature = "fuzz")]
 pub fn decoders(data: &[u8]) {
     match data {
         [b'S', portfolio, edits @ ..] => _ = state(usize::from(*portfolio), edits),

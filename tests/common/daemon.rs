@@ -91,7 +91,8 @@ impl Daemon {
     pub fn wait_for_assessment(&self, expected: &Value) {
         let path = format!("/api/v1/portfolios/{}", expected["portfolio"].as_str().unwrap());
         let current = self.wait_for("the last event", |d| {
-            Some(d.json(&path)).filter(|got| got["events"] == expected["events"])
+            Some(d.json(&path))
+                .filter(|got| got["events"] == expected["events"] && got["slow"] == expected["slow"])
         });
         assert_eq!(&current, expected);
     }

@@ -22,7 +22,9 @@ impl Alertmanager {
         let folder = TempDir::new().unwrap();
         write(folder.path(), "config.yml", "route: {receiver: nobody}\nreceivers: [{name: nobody}]");
         write(folder.path(), "password", "hunter2");
-        let web = format!("tls_server_config: {{cert_file: tls.pem, key_file: tls.key}}\nbasic_auth_users: {{risk: '{PASSWORD_HASH}'}}");
+        let web = format!(
+            "tls_server_config: {{cert_file: tls.pem, key_file: tls.key}}\nbasic_auth_users: {{risk: '{PASSWORD_HASH}'}}"
+        );
         write(folder.path(), "web.yml", if secure { &web } else { "" });
         let mut openssl = Command::new("openssl");
         let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=peer -addext subjectAltName=IP:127.0.0.1 -keyout tls.key -out tls.pem";
@@ -36,13 +38,26 @@ impl Alertmanager {
     }
 
     fn start(&mut self) {
-        let flags = ["--config.file=config.yml", "--web.config.file=web.yml", "--storage.path=data", "--cluster.listen-address="];
+        let flags = [
+            "--config.file=config.yml",
+            "--web.config.file=web.yml",
+            "--storage.path=data",
+            "--cluster.listen-address=",
+        ];
         let spawn = |name| {
             let mut command = Command::new(name);
-            command.args(flags).arg(format!("--web.listen-address={}", self.address)).current_dir(self.folder.path());
+            command
+                .args(flags)
+                .arg(format!("--web.listen-address={}", self.address))
+                .current_dir(self.folder.path());
             command.stderr(Stdio::null()).spawn().ok()
         };
-        self.child = Some(["prometheus-alertmanager", "alertmanager"].into_iter().find_map(spawn).expect("Alertmanager on the PATH"));
+        self.child = Some(
+            ["prometheus-alertmanager", "alertmanager"]
+                .into_iter()
+                .find_map(spawn)
+                .expect("Alertmanager on the PATH"),
+        );
         eventually(|| self.active()).expect("Alertmanager's answer");
     }
 
@@ -53,8 +68,12 @@ impl Alertmanager {
     }
 
     fn active(&self) -> Option<Vec<Value>> {
-        let tls = ureq::tls::TlsConfig::builder().provider(ureq::tls::TlsProvider::NativeTls).disable_verification(true).build();
-        let request = client().get(self.url() + "/api/v2/alerts").header("authorization", "Basic cmlzazpodW50ZXIy");
+        let tls = ureq::tls::TlsConfig::builder()
+            .provider(ureq::tls::TlsProvider::NativeTls)
+            .disable_verification(true)
+            .build();
+        let request =
+            client().get(self.url() + "/api/v2/alerts").header("authorization", "Basic cmlzazpodW50ZXIy");
         let mut response = request.config().tls_config(tls).build().call().ok()?;
         serde_json::from_str(&response.body_mut().read_to_string().ok()?).ok()
     }
@@ -93,10 +112,14 @@ fn every_peer_gets_an_alert_from_old_events_and_holds_it_until_it_resolves() {
         peers[2].folder.path().join("password"),
     );
     let lender = lender();
-    let model = format!("{}[[alerts]]\nname = \"Low\"\nmeasure = \"reserve\"\nbelow = 1e6", &lender[..lender.find("[[alerts]]").unwrap()]);
+    let model = format!(
+        "{}[[alerts]]\nname = \"Low\"\nmeasure = \"reserve\"\nbelow = 1e6",
+        &lender[..lender.find("[[alerts]]").unwrap()]
+    );
     let config = &site.config(&format!("{BRISK}\n{receivers}"), &model);
     let move_reserve = |id: u32, amount: f64| {
-        let event = json!({"id": id, "time": "2010-01-01", "portfolio": "sme", "type": "capital", "amount": amount});
+        let event =
+            json!({"id": id, "time": "2010-01-01", "portfolio": "sme", "type": "capital", "amount": amount});
         ruinwatch(&["send", "--config", config, "-"], event.to_string().as_bytes()).ok();
     };
     peers[0].start();
@@ -104,7 +127,10 @@ fn every_peer_gets_an_alert_from_old_events_and_holds_it_until_it_resolves() {
     let daemon = Daemon::run(config);
     move_reserve(1, -3e6);
     let first = daemon.wait_for("the alert", |_| peers[2].only().and(peers[0].only()));
-    assert_eq!(first["labels"], json!({"alertname": "Low", "portfolio": "sme", "severity": "warning", "team": "risk"}));
+    assert_eq!(
+        first["labels"],
+        json!({"alertname": "Low", "portfolio": "sme", "severity": "warning", "team": "risk"})
+    );
     assert_eq!(first["annotations"]["id"], site.read("alerts")[0]["id"]);
 
     // Longer than one posting lasts, with no input.
@@ -127,7 +153,9 @@ fn every_peer_gets_an_alert_from_old_events_and_holds_it_until_it_resolves() {
     // The secure peer would hold it for four minutes, if it were not told.
     assert!(peers[2].only().is_some());
     move_reserve(2, 3e6);
-    daemon.wait_for("the resolution", |_| peers.iter().all(|peer| peer.active() == Some(Vec::new())).then_some(()));
+    daemon.wait_for("the resolution", |_| {
+        peers.iter().all(|peer| peer.active() == Some(Vec::new())).then_some(())
+    });
     daemon.terminate();
     assert_eq!(site.read("alerts").len(), 2);
 }

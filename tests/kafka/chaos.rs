@@ -68,9 +68,16 @@ fn commits(replica: &Daemon) -> f64 {
 }
 
 fn settle(replicas: &[Daemon]) {
-    let shared = || replicas.iter().all(|replica| held(replica) > 0) && replicas.iter().map(held).sum::<usize>() == PARTITIONS;
+    let shared = || {
+        replicas.iter().all(|replica| held(replica) > 0)
+            && replicas.iter().map(held).sum::<usize>() == PARTITIONS
+    };
     let logs = || replicas.iter().map(Daemon::log).collect::<Vec<_>>().join("\n");
-    assert!(eventually(|| shared().then_some(())).is_some(), "the replicas do not share the partitions:\n{}", logs());
+    assert!(
+        eventually(|| shared().then_some(())).is_some(),
+        "the replicas do not share the partitions:\n{}",
+        logs()
+    );
 }
 
 #[test]
@@ -79,14 +86,16 @@ fn kills_a_freeze_scaling_and_a_broker_restart_end_as_replay_does() {
     let site = Site::on(broker.address.clone());
     let config = &site.config(&format!("partitions = {PARTITIONS}\n{BRISK}"), &model());
     let (lines, spoilt) = untidy(config, &mut rng);
-    let replayed = ruinwatch(&["replay", "--config", config, "--format", "json", "-"], lines.join("\n").as_bytes());
+    let replayed =
+        ruinwatch(&["replay", "--config", config, "--format", "json", "-"], lines.join("\n").as_bytes());
     let (producer, topic) = (site.producer(None), site.events_topic());
     let send = |piece: &[String]| {
         for line in piece {
-            let portfolio = serde_json::from_str::<Value>(line).unwrap()["portfolio"].as_str().unwrap().to_owned();
+            let portfolio =
+                serde_json::from_str::<Value>(line).unwrap()["portfolio"].as_str().unwrap().to_owned();
             producer.send(BaseRecord::to(&topic).key(&portfolio).payload(line)).unwrap();
         }
-        producer.poll(Duration::ZERO);
+        producer.flush(PATIENCE).unwrap();
     };
 
     let (mut replicas, mut kills) = ((0..3).map(|_| Daemon::run(config)).collect::<Vec<_>>(), 0);
@@ -103,7 +112,9 @@ fn kills_a_freeze_scaling_and_a_broker_restart_end_as_replay_does() {
                 replicas[0].signal(Signal::SIGSTOP);
                 settle(&replicas[1..]);
                 replicas[0].signal(Signal::SIGCONT);
-                replicas[0].wait_for("word of its loss", |woken| woken.log().contains("\"lost\":true").then_some(()));
+                replicas[0].wait_for("word of its loss", |woken| {
+                    woken.log().contains("\"lost\":true").then_some(())
+                });
             }
             5 => replicas.extend([Daemon::run(config), Daemon::run(config)]),
             6 => replicas.drain(1..).for_each(|mut replica| replica.terminate()),
@@ -119,23 +130,33 @@ fn kills_a_freeze_scaling_and_a_broker_restart_end_as_replay_does() {
         }
         replicas.extend((replicas.len()..3).map(|_| Daemon::run(config)));
     }
-    producer.flush(PATIENCE).unwrap();
 
     let expected = replayed.records("assessment");
-    let counts = |assessments: &[Value]| assessments.iter().map(|a| a["events"].as_u64().unwrap()).sum::<u64>();
-    let shown = || replicas.iter().flat_map(|replica| replica.json("/api/v1/portfolios").as_array().unwrap().clone()).collect::<Vec<_>>();
+    let counts =
+        |assessments: &[Value]| assessments.iter().map(|a| a["events"].as_u64().unwrap()).sum::<u64>();
+    let shown = || {
+        replicas
+            .iter()
+            .flat_map(|replica| replica.json("/api/v1/portfolios").as_array().unwrap().clone())
+            .collect::<Vec<_>>()
+    };
     replicas[0].wait_for("every event", |_| (counts(&shown()) >= counts(&expected)).then_some(()));
     assert_eq!(by_portfolio(shown()), by_portfolio(expected.clone()));
     replicas.iter_mut().for_each(Daemon::terminate);
 
     let (published, alerts) = (site.read("assessments"), replayed.records("alert"));
     for expected in &expected {
-        let own: Vec<_> = published.iter().filter(|assessment| assessment["portfolio"] == expected["portfolio"]).collect();
+        let own: Vec<_> =
+            published.iter().filter(|assessment| assessment["portfolio"] == expected["portfolio"]).collect();
         assert_eq!(own.last(), Some(&expected));
-        assert!(own.is_sorted_by(|a, b| a["events"].as_u64() < b["events"].as_u64()), "an assessment came twice");
+        assert!(
+            own.is_sorted_by(|a, b| a["events"].as_u64() < b["events"].as_u64()),
+            "an assessment came twice"
+        );
     }
     let letters = site.read("dead-letters");
-    let origins: std::collections::HashSet<_> = letters.iter().map(|letter| letter["origin"].to_string()).collect();
+    let origins: std::collections::HashSet<_> =
+        letters.iter().map(|letter| letter["origin"].to_string()).collect();
     assert_eq!((letters.len(), origins.len()), (spoilt, spoilt));
     println!("{} records, {kills} kills, {} alerts, {spoilt} dead letters", lines.len(), alerts.len());
     assert!(kills >= 20 && alerts.len() > 1000 && expected.len() == PORTFOLIOS);

@@ -20,10 +20,10 @@ use std::time::{Duration, Instant};
 use common::daemon::{Daemon, PATIENCE, eventually, read};
 use common::{Finished, finish, json_lines, project_file, ruinwatch, write};
 use nix::sys::signal::Signal;
-use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 use rdkafka::admin::{AdminClient, AdminOptions};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -75,7 +75,10 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
-        Self::on(std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS must be the address that `scripts/kafka start` prints"))
+        Self::on(
+            std::env::var("KAFKA_BROKERS")
+                .expect("KAFKA_BROKERS must be the address that `scripts/kafka start` prints"),
+        )
     }
 
     fn on(brokers: String) -> Self {
@@ -110,7 +113,10 @@ impl Site {
 
     fn producer(&self, transactional_id: Option<&str>) -> BaseProducer {
         let mut settings = ClientConfig::new();
-        settings.set("bootstrap.servers", &self.brokers).set("enable.idempotence", "true").set("partitioner", "murmur2_random");
+        settings
+            .set("bootstrap.servers", &self.brokers)
+            .set("enable.idempotence", "true")
+            .set("partitioner", "murmur2_random");
         transactional_id.map(|id| settings.set("transactional.id", id));
         let producer: BaseProducer = settings.create().unwrap();
         transactional_id.inspect(|_| producer.init_transactions(PATIENCE).unwrap());
@@ -157,7 +163,6 @@ fn pieces(events: &str, count: usize) -> Vec<String> {
     let lines: Vec<&str> = events.split_inclusive('\n').collect();
     lines.chunks(lines.len().div_ceil(count)).map(<[&str]>::concat).collect()
 }
-
 
 /// By portfolio, each in the order of publication.
 fn by_portfolio(mut records: Vec<Value>) -> Vec<Value> {

@@ -8,7 +8,9 @@ fn every_way_of_logging_in_works_and_a_wrong_one_stops_with_its_cause() {
     let content = |name: &str| std::fs::read_to_string(broker.file(name)).unwrap().trim().to_owned();
     let (password, ca) = (broker.file("password"), format!("ca_file = {:?}", broker.file("ca.pem")));
     let sasl = |mechanism: &str, file: &str| {
-        format!("tls = {{ {ca} }}\nsasl = {{ mechanism = {mechanism:?}, username = \"ruinwatch\", password_file = {file:?} }}")
+        format!(
+            "tls = {{ {ca} }}\nsasl = {{ mechanism = {mechanism:?}, username = \"ruinwatch\", password_file = {file:?} }}"
+        )
     };
     let mutual = format!(
         "tls = {{ {ca}, certificate_file = {:?}, key_file = {:?}, key_password_file = {password:?} }}",
@@ -27,8 +29,13 @@ fn every_way_of_logging_in_works_and_a_wrong_one_stops_with_its_cause() {
         ("sasl", sasl("SCRAM-SHA-512", &wrong), Some("Authentication failed")),
     ] {
         let site = Site::on(broker.address.clone());
-        let config = &site.config(&format!("{settings}\nproperties = {{ debug = \"conf,security\" }}\n[log]\nlevel = \"debug\""), &lender());
-        let secured = std::fs::read_to_string(config).unwrap().replace(&broker.address, &content(&format!("address-{listener}")));
+        let config = &site.config(
+            &format!("{settings}\nproperties = {{ debug = \"conf,security\" }}\n[log]\nlevel = \"debug\""),
+            &lender(),
+        );
+        let secured = std::fs::read_to_string(config)
+            .unwrap()
+            .replace(&broker.address, &content(&format!("address-{listener}")));
         std::fs::write(config, secured).unwrap();
         let mut daemon = Daemon::run(config);
         if let Some(cause) = refusal {

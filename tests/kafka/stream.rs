@@ -3,7 +3,6 @@
 use rdkafka::admin::{NewTopic, TopicReplication};
 use rdkafka::message::{Header, OwnedHeaders};
 
-
 use super::*;
 
 #[test]
@@ -65,7 +64,7 @@ fn aborted_events_do_not_count_and_a_trailing_marker_does_not_stall_a_restart() 
     let events = pieces(&simulate(config), 10);
     ruinwatch(&["send", "--config", config, "-"], b"").ok();
     let producer = site.producer(Some(&site.prefix));
-for (piece, keep) in events.iter().zip([true, false]) {
+    for (piece, keep) in events.iter().zip([true, false]) {
         producer.begin_transaction().unwrap();
         piece.lines().for_each(|line| {
             producer.send(BaseRecord::to(&site.events_topic()).key("sme").payload(line)).unwrap()
@@ -92,7 +91,7 @@ fn expired_events_stop_the_daemon_and_are_named() {
     let events = simulate(config);
     ruinwatch(&["send", "--config", config, "-"], events.as_bytes()).ok();
     site.expire(40);
-let mut daemon = Daemon::run(config);
+    let mut daemon = Daemon::run(config);
     assert_eq!(daemon.exit_status(), Some(1));
     assert!(daemon.log().contains("Partition 0 has lost offsets 0 to 39"), "{}", daemon.log());
     assert_eq!(site.read("assessments"), [] as [Value; 0]);
@@ -116,7 +115,11 @@ fn topics_that_would_lose_records_are_refused() {
         block_on(site.admin().create_topics([&new], &AdminOptions::new())).unwrap();
         let mut daemon = Daemon::run(&site.config(settings, &lender()));
         assert_eq!(daemon.exit_status(), Some(1));
-        assert!(json_lines(&daemon.log()).pop().unwrap()["message"].as_str().unwrap().contains(cause), "{}", daemon.log());
+        assert!(
+            json_lines(&daemon.log()).pop().unwrap()["message"].as_str().unwrap().contains(cause),
+            "{}",
+            daemon.log()
+        );
     }
 }
 
@@ -127,28 +130,42 @@ fn envelopes_are_opened_and_poison_is_kept_with_its_key_and_headers() {
     daemon.wait_until_ready();
     let (producer, topic) = (site.producer(None), site.events_topic());
     let send = |headers: &[(&str, &str)], payload: Option<&[u8]>| {
-        let add = |all: OwnedHeaders, (key, value): &(&str, &str)| all.insert(Header { key, value: Some(*value) });
+        let add =
+            |all: OwnedHeaders, (key, value): &(&str, &str)| all.insert(Header { key, value: Some(*value) });
         let record = BaseRecord::to(&topic).key("sme").headers(headers.iter().fold(OwnedHeaders::new(), add));
         producer.send(BaseRecord { payload, ..record }).unwrap();
         producer.flush(PATIENCE).unwrap();
     };
     let plain = |id: &str| json!({"id": id, "time": "2010-01-01", "portfolio": "sme", "type": "capital", "amount": 1});
-    let binary = [("ce_specversion", "1.0"), ("ce_id", "b"), ("ce_type", "com.example.capital"), ("ce_time", "2010-01-01"), ("ce_subject", "sme")];
+    let binary = [
+        ("ce_specversion", "1.0"),
+        ("ce_id", "b"),
+        ("ce_type", "com.example.capital"),
+        ("ce_time", "2010-01-01"),
+        ("ce_subject", "sme"),
+    ];
     send(&binary, Some(br#"{"amount":1}"#));
     send(&binary, Some(b"\xff"));
     send(&[], None);
     send(&[], Some(&[b'x'; 990_000]));
-    let structured = json!({"specversion": "1.0", "id": "s", "source": "/", "type": "risk", "data": plain("s")});
+    let structured =
+        json!({"specversion": "1.0", "id": "s", "source": "/", "type": "risk", "data": plain("s")});
     send(&[("content-type", "application/cloudevents+json")], Some(structured.to_string().as_bytes()));
     send(&[], Some(&[&[0, 0, 0, 0, 9], plain("r").to_string().as_bytes()].concat()));
     let mut kcat = Command::new("kcat");
-    kcat.args(["-P", "-b", &site.brokers, "-t", &topic, "-H"]).arg(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(b"\xff=1"));
+    kcat.args(["-P", "-b", &site.brokers, "-t", &topic, "-H"])
+        .arg(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(b"\xff=1"));
     finish(kcat, plain("h").to_string().as_bytes()).ok();
 
-    daemon.wait_for("the events", |daemon| (daemon.json("/api/v1/portfolios/sme")["reserve"] == 3_500_004.0).then_some(()));
+    daemon.wait_for("the events", |daemon| {
+        (daemon.json("/api/v1/portfolios/sme")["reserve"] == 3_500_004.0).then_some(())
+    });
     daemon.terminate();
     let letters = site.read("dead-letters");
     assert_eq!((&letters[0]["key"], &letters[0]["headers"]), (&json!("sme"), &json!(binary)));
-    assert_eq!(json!(letters.iter().map(|letter| &letter["origin"]["offset"]).collect::<Vec<_>>()), json!([1, 2, 3, 3]));
+    assert_eq!(
+        json!(letters.iter().map(|letter| &letter["origin"]["offset"]).collect::<Vec<_>>()),
+        json!([1, 2, 3, 3])
+    );
     assert!(!json_lines(&daemon.log()).is_empty());
 }

@@ -5,7 +5,8 @@ use super::*;
 #[test]
 fn a_restart_goes_on_from_the_state_and_repeats_nothing() {
     let site = Site::new();
-    let config = &site.config(BRISK, &lender()); let (events, mut sent) = (simulate(config), String::new());
+    let config = &site.config(BRISK, &lender());
+    let (events, mut sent) = (simulate(config), String::new());
     for (round, piece) in pieces(&events, 4).iter().enumerate() {
         sent += piece;
         let replayed = replay(config, &sent);
@@ -18,7 +19,7 @@ fn a_restart_goes_on_from_the_state_and_repeats_nothing() {
         }
         daemon.terminate();
         assert_eq!(site.read("alerts"), replayed.records("alert"));
-}
+    }
 }
 
 #[test]
@@ -35,7 +36,7 @@ fn an_alert_of_a_slow_rule_survives_a_kill_while_it_is_still_to_be_evaluated() {
     let events = (0..12).map(default).collect::<String>()
         + r#"{"id":"x","time":"2020-01-03","portfolio":"legacy","type":"capital","amount":-8e5}"#;
     ruinwatch(&["send", "--config", config, "-"], events.as_bytes()).ok();
-    let mut first = Daemon::run(config);
+    let first = Daemon::run(config);
     first.wait_for("a backlog", |daemon| (daemon.metrics()["slow_backlog"] > 3.0).then_some(()));
     std::thread::sleep(std::time::Duration::from_millis(1500));
     assert!(first.metrics()["slow_backlog"] > 0.0);
@@ -78,7 +79,6 @@ fn replicas_share_the_portfolios_and_hand_them_over() {
     assert_eq!(site.read("dead-letters"), [] as [Value; 0]);
 }
 
-
 #[test]
 fn a_dead_owners_open_transaction_is_neither_read_nor_waited_for() {
     let site = Site::new();
@@ -114,7 +114,12 @@ fn an_owner_that_is_fenced_throws_its_memory_away_and_restores() {
     site.producer(Some(&format!("{0}.{0}.state.0", site.prefix)));
     ruinwatch(&["send", "--config", config, "-"], events.as_bytes()).ok();
     daemon.wait_for_assessment(&replayed.records("assessment")[0]);
-    let counted: f64 = daemon.metrics().iter().filter(|(name, _)| name.starts_with("events_total")).map(|(_, count)| count).sum();
+    let counted: f64 = daemon
+        .metrics()
+        .iter()
+        .filter(|(name, _)| name.starts_with("events_total"))
+        .map(|(_, count)| count)
+        .sum();
     daemon.terminate();
     assert_eq!((daemon.log().matches("\"restored\"").count(), counted), (2, events.lines().count() as f64));
     assert_eq!(site.read("alerts"), replayed.records("alert"));
@@ -123,8 +128,13 @@ fn an_owner_that_is_fenced_throws_its_memory_away_and_restores() {
 #[test]
 fn megabytes_of_state_restore_after_their_events_have_expired() {
     let site = Site::new();
-    let config = &site.config("", &lender().replace("reserve =", "lateness = 10\nreserve ="));
-    let event = |id: u32| format!("{}\n", json!({"id": id, "time": "2010-02-01", "portfolio": "sme", "type": "capital", "amount": id}));
+    let config = &site.config("", &lender());
+    let event = |id: u32| {
+        format!(
+            "{}\n",
+            json!({"id": id, "time": "2010-02-01", "portfolio": "sme", "type": "capital", "amount": id})
+        )
+    };
     let events: String = (0..60_000).map(event).collect();
     ruinwatch(&["send", "--config", config, "-"], events.as_bytes()).ok();
     let mut daemon = Daemon::run(config);

@@ -9,6 +9,7 @@
 
 mod assemble;
 mod band;
+mod ladder;
 
 use std::sync::Arc;
 
@@ -21,9 +22,10 @@ use super::{
 };
 use crate::model::{Cost, Horizon, Omega, Penalty, PerState};
 use assemble::{DEGREE, System, shapes};
+use ladder::Ladder;
 
-/// The most that one solve on one mesh may cost, in nanoseconds on one ordinary core.
-const MAX_WORK: f64 = 1.2e10;
+/// The most that the solves on all meshes may cost, in nanoseconds on one ordinary core.
+const MAX_WORK: f64 = 2e10;
 const AIM: f64 = 2e-4;
 /// A discount too small to matter, which still settles the answer where the reserve never moves.
 const STILL: f64 = 1e-26;
@@ -39,6 +41,8 @@ pub struct Bankruptcy {
     penalty: Penalty,
     horizon: Horizon,
     unit: f64,
+    /// Answers in place of the finite elements, where it can.
+    ladder: Option<Ladder>,
     /// Ever finer solutions. A question is answered by the first that is fine enough at its reserve.
     solved: Vec<Solution>,
     /// ψ at the top of the mesh.
@@ -52,6 +56,7 @@ type Plan = (Vec<f64>, usize);
 #[derive(Debug)]
 struct Solution {
     mesh: Vec<f64>,
+    work: f64,
     /// `[coefficient · states + state]`.
     values: Vec<f64>,
     /// `[element][state]`.
@@ -74,6 +79,7 @@ impl Bankruptcy {
     ) -> Self {
         let penalty = penalty.unwrap_or(Penalty { discount: 0.0, cost: Cost::Exponential(0.0) });
         Self {
+            ladder: Ladder::new(&process, horizon.years()),
             process: Arc::new(process),
             omega: omega.clone(),
             penalty,
@@ -153,14 +159,20 @@ impl Bankruptcy {
             (mesh, nodes) = (solution.mesh.clone(), 2 * nodes);
         }
         let unknowns = (mesh.len() * DEGREE * states) as f64;
-        let solves = if self.horizon == Horizon::Infinite { 1.0 } else { nodes.max(TIME_NODES) as f64 };
+        let solves = if self.horizon == Horizon::Infinite { 1 } else { nodes.max(TIME_NODES) };
+        let spent: f64 = self.solved.iter().chain([solution]).map(|solved| solved.work).sum();
         let stuck = mesh.len() == solution.mesh.len() && in_time <= 0.5 * worst;
         let done = worst <= 2.0
             || stuck
             || mesh.len() > MAX_ELEMENTS
             || unknowns > 4000.0
-            || solves * unknowns * unknowns * (DEGREE * states + 8) as f64 > MAX_WORK;
+            || spent + self.work(mesh.len(), solves) > MAX_WORK;
         (!done).then_some((mesh, nodes))
+    }
+
+    fn work(&self, points: usize, solves: usize) -> f64 {
+        let each = DEGREE * self.process.len();
+        (solves * (points * each).pow(2) * (each + 8)) as f64
     }
 
     /// The size of the cost, on which absolute tolerances are scaled.
@@ -268,13 +280,19 @@ impl Bankruptcy {
             };
             [-1.0, -0.7, -0.3, 0.0, 0.3, 0.7, 1.0].map(|t| size(at(t))).into_iter().fold(0.0, f64::max)
         };
+        // A lumpy loss sends kinks across the elements as time passes. At a kink the terms fall only as 1/degree², so
+        // those left out add up to more than the last.
+        let kinked = self.horizon != Horizon::Infinite
+            && self.process.streams.iter().any(|stream| stream.tail.law.is_lumpy())
+            && self.process.variance.contains(&0.0);
+        let tail = if kinked { 0.6 * DEGREE as f64 } else { 1.0 };
         let (mut errors, mut in_time) = (Vec::new(), Vec::new());
         for e in 0..mesh.len() - 1 {
             let timing: PerState<f64> =
                 (0..states).map(|j| 2.5 * largest(&change, e, j, Complex::norm)).collect();
             errors.push(
                 (0..states)
-                    .map(|j| largest(&coarser, e, j, |term| term.re.abs()) + timing[j])
+                    .map(|j| tail * largest(&coarser, e, j, |term| term.re.abs()) + timing[j])
                     .collect::<PerState<f64>>(),
             );
             in_time.push(timing.into_iter().fold(0.0, f64::max));
@@ -299,7 +317,15 @@ impl Bankruptcy {
         }
         let beyond =
             if plain || !timeless { 0.0 } else { at_top.iter().copied().fold(0.0, f64::max) * self.size() };
-        Ok(Solution { mesh, values, errors, in_time, unseen, beyond })
+        Ok(Solution {
+            work: self.work(mesh.len(), rule.len()),
+            mesh,
+            values,
+            errors,
+            in_time,
+            unseen,
+            beyond,
+        })
     }
 }
 
@@ -334,14 +360,23 @@ impl Engine for Bankruptcy {
         let (Goal::Bankruptcy { reserve } | Goal::Penalty { reserve }) = goal else {
             return Err(Failure::Unsolved("the bankruptcy equation does not give this figure"));
         };
-        let (size, mut level, (mut value, mut error)) = (self.size(), 0, (0.0f64, f64::INFINITY));
-        while error > (3.0 * AIM * value).max(8e-10 * size)
+        let (size, mut level) = (self.size(), 0);
+        let exact = self.ladder.as_ref().and_then(|ladder| {
+            ladder.solve((&self.omega, self.penalty), reserve, query.outlook.posterior, size)
+        });
+        let (mut value, mut error) = exact.unwrap_or((0.0, f64::INFINITY));
+        while exact.is_none()
+            && error > (3.0 * AIM * value).max(8e-10 * size)
             && (level < self.solved.len() || self.refine(query)?)
         {
             (value, error) = self.solved[level].read(reserve, query.outlook.posterior, size);
             level += 1;
         }
-        let scaled = Estimate::probability(value / size, error / size, Method::FiniteElements);
+        let scaled = Estimate::probability(
+            value / size,
+            error / size,
+            exact.map_or(Method::FiniteElements, |_| Method::Lattice),
+        );
         Ok(if goal.is_probability() { scaled } else { Estimate { value: value.max(0.0), error, ..scaled } }
             .into())
     }

@@ -57,10 +57,7 @@ fn prompt_bankruptcy_is_ruin_for_every_law_and_horizon() {
             "bankruptcy: {{kind: constant, rate: 1e7}}, {TWO_STATES}, segments: [{{name: a, other_rate: [4, 9], income: 8, other_loss: {loss}}}]"
         ));
         for (years, reserve) in [(1.0, 7.3), (f64::INFINITY, 0.6), (f64::INFINITY, 25.0)] {
-            // At so prompt a rate, a fixed loss has kinks in time that take longer to resolve than a test should.
-            if years.is_infinite() || !loss.contains("fixed") {
-                assert_agree(bankruptcy(&model, years, reserve), ruin(&model, years, reserve));
-            }
+            assert_agree(bankruptcy(&model, years, reserve), ruin(&model, years, reserve));
         }
     }
 }
@@ -120,19 +117,47 @@ fn a_losing_book_goes_bankrupt_for_certain_and_an_idle_one_only_from_below_zero(
     assert_holds(bankruptcy(&model("income: 0"), f64::INFINITY, 1.0), 0.0);
 }
 
+/// The values multiply out the matrix exponentials of the number of losses, between the instants at which the reserve
+/// crosses a whole number. A reserve of 3 stands on a kink.
 #[test]
-fn a_fixed_loss_is_refined_only_as_far_as_the_question_needs() {
-    let model = Portfolio {
-        reserve: 3.0,
-        ..parsed(
-            "bankruptcy: {kind: constant, rate: 2},
-             segments: [{name: a, other_rate: 5, income: 6, other_loss: {kind: fixed, amount: 1}}]",
-        )
+fn a_fixed_loss_by_a_horizon_is_exact_even_on_a_kink() {
+    let model = |income: &str| {
+        parsed(&format!(
+            "bankruptcy: {{kind: constant, rate: 2}}, {TWO_STATES},
+             segments: [{{name: a, other_rate: 5, income: {income}, other_loss: {{kind: fixed, amount: 1}}}}]"
+        ))
     };
-    let mut solver = Solver::new(Arc::new(model.clone()));
-    let estimate =
-        solver.figure(outlook(&[1], &[1.0], Horizon::Years(1.0)), Goal::Bankruptcy { reserve: 3.0 });
-    let plain = brute::mean(&model, 1.0, (100_000, 25), |path| f64::from(path.bankrupt.is_some()));
-    assert_consistent(estimate.unwrap(), plain);
-    assert!(solver.solves() <= 2);
+    for (reserve, truth) in
+        [(2.99, 0.03481535340246933), (3.0, 0.03454623847434679), (3.3, 0.025453494779889896)]
+    {
+        assert_holds(bankruptcy(&model("6"), 1.0, reserve), truth);
+    }
+    // Incomes that differ at all are left to the finite elements, whose error must hold though it is large.
+    let blurred = bankruptcy(&model("[6, 6.000001]"), 1.0, 3.0);
+    assert!(
+        blurred.method == Method::FiniteElements
+            && (blurred.value - 0.03454623847434679).abs() <= blurred.error,
+        "{blurred:?}"
+    );
+}
+
+#[test]
+fn lumpy_losses_with_any_rate_and_income_agree_with_plain_simulation() {
+    for (rate, income, reserve) in [
+        ("linear, slope: 1.5", 5, 1.0),
+        ("steps, deficits: [0.2, 1.3], rates: [1, 9]", -2, 7.2),
+        ("exponential, growth: 1", 0, -0.5),
+    ] {
+        let model = Portfolio { reserve, ..parsed(&format!(
+            "bankruptcy: {{kind: {rate}, penalty: {{kind: deficit, discount: 0.3}}}}, {TWO_STATES},
+             segments: [{{name: a, other_rate: [2, 5], income: {income}, other_loss: {{kind: empirical, amounts: [0.5, 1, 2.5]}}}}]"
+        )) };
+        let plain = |of: &dyn Fn((f64, f64)) -> f64| {
+            brute::mean(&model, 1.5, (40_000, 25), |path| path.bankrupt.map_or(0.0, of))
+        };
+        let penalty = ask(&model, 1.5, Goal::Penalty { reserve }).unwrap();
+        assert!(penalty.accurate && penalty.method == Method::Lattice, "{penalty:?}");
+        assert_consistent(penalty, plain(&|(time, deficit)| (-0.3 * time).exp() * deficit));
+        assert_consistent(bankruptcy(&model, 1.5, reserve), plain(&|_| 1.0));
+    }
 }

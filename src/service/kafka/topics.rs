@@ -1,5 +1,6 @@
 //! Creates the topics that are missing, and checks the settings that the guarantees depend on.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::time::Duration;
 
@@ -38,6 +39,8 @@ struct Admin<'a> {
     /// Unlike the admin client, this one tells why it cannot connect.
     probe: BaseProducer<Witness>,
     runtime: tokio::runtime::Runtime,
+    /// Whether the cluster has left a request for settings unanswered, so that asking again would only waste time.
+    mute: Cell<bool>,
 }
 
 /// Makes every topic ready, and gives the number of partitions of the events topic.
@@ -68,6 +71,7 @@ impl<'a> Admin<'a> {
             client: client.create(Witness::default())?,
             probe: probe.create(Witness::default())?,
             runtime,
+            mute: Cell::new(false),
         })
     }
 
@@ -122,9 +126,13 @@ impl<'a> Admin<'a> {
 
     /// `None`, with a warning, if they cannot be read.
     fn settings(&self, topic: &str) -> Option<HashMap<String, String>> {
-        let described = self
-            .runtime
-            .block_on(self.client.describe_configs([&ResourceSpecifier::Topic(topic)], &options()));
+        let ask = || {
+            self.runtime
+                .block_on(self.client.describe_configs([&ResourceSpecifier::Topic(topic)], &options()))
+                .ok()
+        };
+        let described = if self.mute.get() { None } else { ask() };
+        self.mute.set(described.is_none());
         let entries = described.into_iter().flatten().flatten().flat_map(|resource| resource.entries);
         let settings: HashMap<_, _> = entries.filter_map(|entry| Some((entry.name, entry.value?))).collect();
         if !settings.contains_key("cleanup.policy") {

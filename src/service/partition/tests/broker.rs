@@ -26,8 +26,8 @@ pub struct Broker {
     pub rng: Xoshiro256PlusPlus,
     /// The chance that a call goes wrong, and one call that surely does, with its fate if it is a commit.
     pub risk: f64,
-    pub doomed: Option<(u64, Fate)>,
-    pub calls: u64,
+    pub doomed: Option<(usize, Fate)>,
+    pub calls: Vec<&'static str>,
     pub faults: BTreeMap<&'static str, u64>,
 }
 
@@ -39,6 +39,7 @@ pub enum Fate {
     CrashedAfter,
 }
 
+pub const COMMIT: &str = "fault in a commit";
 pub const FATES: [Fate; 4] =
     [Fate::Aborted, Fate::CrashedBefore, Fate::CrashedWhileClosing, Fate::CrashedAfter];
 
@@ -64,7 +65,7 @@ impl Broker {
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             risk: 0.0,
             doomed: None,
-            calls: 0,
+            calls: Vec::new(),
             faults: BTreeMap::new(),
         }
     }
@@ -99,10 +100,10 @@ impl Broker {
 
     /// Counts a call, lets time pass, and decides what goes wrong with it.
     fn fault(&mut self, call: &'static str, times_risk: f64) -> Option<Fate> {
-        self.calls += 1;
+        self.calls.push(call);
         let (pause, fate) = (self.rng.random_range(0..60), FATES[self.rng.random_range(0..4)]);
         self.clock += Duration::from_millis(pause);
-        let doomed = self.doomed.filter(|doomed| doomed.0 == self.calls).map(|doomed| doomed.1);
+        let doomed = self.doomed.filter(|doomed| doomed.0 + 1 == self.calls.len()).map(|doomed| doomed.1);
         doomed.or(self.chance(call, times_risk).then_some(fate))
     }
 }
@@ -178,7 +179,7 @@ impl Link for Connection {
         broker.decided.take().into_iter().for_each(|decided| broker.apply(decided));
         let batch =
             Batch { outputs: batch.outputs.clone(), state: batch.state.clone(), offset: batch.offset };
-        let fate = broker.fault("fault in a commit", 4.0);
+        let fate = broker.fault(COMMIT, 4.0);
         match fate {
             Some(Fate::Aborted) => return Err(Trouble::Aborted("aborted".to_owned())),
             Some(Fate::CrashedBefore) => {}

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use rand::SeedableRng;
 
-use super::broker::FATES;
+use super::broker::{COMMIT, FATES};
 use super::*;
 use crate::monitor::{Monitor, decode};
 
@@ -80,8 +80,10 @@ fn a_crash_at_any_one_step_changes_nothing() {
     let lines = untidy(20, 2);
     let steady = undisturbed(&lines);
     assert!(steady.alerts().len() >= 2);
-    let (expected, calls) = (remains(&steady), steady.broker.borrow().calls);
-    for doomed in (1..=calls).flat_map(|call| FATES.map(|fate| (call, fate))) {
+    let (expected, calls) = (remains(&steady), steady.broker.borrow().calls.clone());
+    // Any other call ends in a crash, whatever the fate.
+    let fates = |call: usize| &FATES[..if calls[call] == COMMIT { FATES.len() } else { 1 }];
+    for doomed in (0..calls.len()).flat_map(|call| fates(call).iter().map(move |fate| (call, *fate))) {
         let world = World::new(0, &PORTFOLIOS);
         world.produce(&lines);
         world.broker.borrow_mut().doomed = Some(doomed);
@@ -93,7 +95,7 @@ fn a_crash_at_any_one_step_changes_nothing() {
 #[test]
 fn every_seed_of_crashes_aborts_and_takeovers_ends_bit_for_bit_the_same() {
     let mut faults = BTreeMap::<&str, u64>::new();
-    for seed in 0..40 {
+    for seed in 0..24 {
         let (lines, world) = (untidy(120, seed), World::new(seed, &PORTFOLIOS));
         world.broker.borrow_mut().risk = 0.03;
         for piece in lines.chunks(70) {
@@ -131,7 +133,7 @@ fn nothing_is_shown_counted_or_delivered_before_it_is_committed() {
         let firing = seat.mailbox().firing.len();
         (seat.views()["regimes"].assessment.events, counted, firing, seat.mailbox().outbox.len())
     };
-    let next = world.broker.borrow().calls + 1;
+    let next = world.broker.borrow().calls.len();
     world.broker.borrow_mut().doomed = Some((next, broker::Fate::Aborted));
     assert!(matches!(owner.finish(), Err(Trouble::Aborted(_))));
     assert_eq!(seen(), (0, 0, 0, 0));

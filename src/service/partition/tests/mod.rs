@@ -76,10 +76,8 @@ impl World {
                     Err(fatal) => return Err(fatal),
                 }
             }
-            let (at, turn) = (
-                self.broker.borrow_mut().rng.random_range(0..owners.len()),
-                self.broker.borrow_mut().rng.random_bool(0.3),
-            );
+            let at = self.broker.borrow_mut().rng.random_range(0..owners.len());
+            let turn = self.broker.borrow_mut().rng.random_bool(0.3);
             let alone = owners.len() == 1;
             let (owner, office) = &mut owners[at];
             let busy =
