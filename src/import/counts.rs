@@ -1,0 +1,223 @@
+//! Obligors and defaults by period and rating: a row for each pair (long), or columns for each rating (wide).
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::civil::Date;
+use jiff::{Span, Timestamp};
+
+use super::calendar::{When, day};
+use super::columns::Columns;
+use super::drafts::Drafts;
+use super::labels::Portfolios;
+use super::names::{Role, key};
+use super::numbers::{self, Amounts};
+use super::options::Edge;
+use super::periods::{self, Period};
+use super::report::Problem;
+use super::segments::Segments;
+use super::source::Row;
+use super::table::is_total;
+use super::wide::{self, Group};
+use super::{Report, Stop};
+use crate::model::{MAX_MONEY, MAX_OBLIGORS, midnight};
+use crate::monitor::{Action, Census};
+use crate::text::quoted;
+
+#[derive(Clone, Copy)]
+struct Tally {
+    obligors: u64,
+    defaults: u64,
+    loss: Option<f64>,
+}
+
+struct Entry<'a> {
+    line: u64,
+    portfolio: &'a str,
+    when: When,
+    label: String,
+    segment: String,
+    tally: Tally,
+}
+
+pub fn draft(columns: &Columns, report: &mut Report) -> Result<Drafts, Stop> {
+    let mut entries = read(columns, report)?;
+    drop_sums(&mut entries, report);
+    let named: Vec<(u64, When)> = entries.iter().map(|entry| (entry.line, entry.when)).collect();
+    let (months, edge) = periods::measure(&named, columns.options, report)?;
+    let (mut books, mut seen) = (BTreeMap::<_, BTreeMap<Date, Tally>>::new(), BTreeSet::new());
+    for entry in &entries {
+        let date = day(entry.when.time);
+        let start =
+            if edge == Edge::Last { later(date.saturating_add(Span::new().days(1)), -months) } else { date };
+        if !seen.insert((entry.portfolio, &entry.label, start)) {
+            let reason =
+                "repeats the period and rating of an earlier row (--by, if another column parts them)";
+            report.reject(entry.line, Problem::new(reason, &entry.label));
+            continue;
+        }
+        let book = books.entry((entry.portfolio, &entry.segment)).or_default();
+        let tally = book.get(&start).map_or(entry.tally, |known| known.plus(entry.tally));
+        if tally.obligors > MAX_OBLIGORS || tally.loss.is_some_and(|loss| loss > MAX_MONEY) {
+            report.reject(entry.line, Problem::new("its group grows too large", &entry.segment));
+            continue;
+        }
+        book.insert(start, tally);
+    }
+    let mut drafts = Drafts::default();
+    let starts = || books.values().flat_map(BTreeMap::keys).copied();
+    let Some((first, last)) = starts().min().zip(starts().max()) else { return Ok(drafts) };
+    let end = later(last, months);
+    for ((portfolio, segment), book) in &books {
+        // Time with no counts must not pass for time with no defaults, so the segment is empty then.
+        let gaps = book.keys().map(|start| later(*start, months)).chain([first]);
+        let gaps: Vec<Date> = gaps.filter(|start| *start < end && !book.contains_key(start)).collect();
+        if let Some(gap) = gaps.iter().min() {
+            report.say(format!(
+                "{} lacks counts for some periods, first at {gap}: it has no obligors then",
+                quoted(segment)
+            ));
+        }
+        let empty = Tally { obligors: 0, defaults: 0, loss: None };
+        for (start, tally) in book.iter().chain(gaps.iter().map(|gap| (gap, &empty))) {
+            let mut add = |kind, date, action| {
+                drafts.add(portfolio, &format!("{kind}\n{start}\n{segment}"), instant(date), action)
+            };
+            let census = Census { segment: (*segment).clone(), obligors: tally.obligors };
+            add("snapshot", *start, Action::Snapshot { reserve: None, census: Some(census) });
+            if tally.defaults > 0 {
+                let (segment, last_day) =
+                    ((*segment).clone(), later(*start, months).saturating_sub(Span::new().days(1)));
+                add(
+                    "defaults",
+                    last_day,
+                    Action::Default { segment, amount: tally.loss, count: tally.defaults, obligor: None },
+                );
+            }
+        }
+    }
+    drafts.close(instant(end));
+    Ok(drafts)
+}
+
+impl Tally {
+    /// The loss is known only if that of every default is.
+    fn plus(self, other: Self) -> Self {
+        let known = |tally: Self| if tally.defaults == 0 { Some(0.0) } else { tally.loss };
+        let loss = known(self).zip(known(other)).map(|(a, b)| a + b);
+        Self { obligors: self.obligors + other.obligors, defaults: self.defaults + other.defaults, loss }
+    }
+}
+
+fn later(date: Date, months: i32) -> Date {
+    date.saturating_add(Span::new().months(months))
+}
+
+fn instant(date: Date) -> Timestamp {
+    midnight(date).unwrap_or(Timestamp::MAX)
+}
+
+fn groups(columns: &Columns, report: &mut Report) -> Result<Vec<Group>, Stop> {
+    let groups = wide::groups(&columns.table.names);
+    // One pair, such as "total loans" and "total defaults", may be a long table's.
+    let is_long = groups.len() == 1 && columns.peek(Role::Segment).or(columns.peek(Role::Obligors)).is_some();
+    if groups.is_empty() || is_long || columns.is_given(Role::Obligors) || columns.is_given(Role::Defaults) {
+        report.layout = "counts by period, long";
+        let (obligors, defaults) = (columns.need(Role::Obligors)?, columns.need(Role::Defaults)?);
+        return Ok(vec![Group { label: None, obligors, defaults, loss: columns.take(Role::Loss)? }]);
+    }
+    report.layout = "counts by period, wide";
+    for group in &groups {
+        let label = quoted(group.label.as_deref().unwrap_or(""));
+        if label.contains('\u{fffd}') {
+            return Err(Stop::Unsettled(format!(
+                "the rating {label} is in an unknown code page: name it with --encoding"
+            )));
+        }
+        for (what, at) in
+            [("obligors", Some(group.obligors)), ("defaults", Some(group.defaults)), ("loss", group.loss)]
+        {
+            at.map(|at| columns.employ(at, format!("{what} of {label}"))).transpose()?;
+        }
+    }
+    for at in wide::strays(&columns.table.names, &groups) {
+        report.say(format!(
+            "{} is left out: a rating needs a column of obligors and one of defaults",
+            columns.title(at)
+        ));
+    }
+    Ok(groups)
+}
+
+fn read<'a>(columns: &Columns<'a>, report: &mut Report) -> Result<Vec<Entry<'a>>, Stop> {
+    let groups = groups(columns, report)?;
+    let (portfolios, segments) = (Portfolios::new(columns)?, Segments::new(columns, report)?);
+    let period = Period::new(columns, report)?;
+    let losses =
+        groups.iter().map(|group| group.loss.map(|at| Amounts::losses(columns, at, report)).transpose());
+    let losses = losses.collect::<Result<Vec<_>, _>>()?;
+    let entry = |row: &Row, group: &Group, losses: &Option<Amounts>, report: &mut Report| {
+        let (portfolio, when) = (portfolios.read(row, report)?, period.read(row, report)?);
+        let mut labels = segments.labels(row, report)?;
+        labels.extend(group.label.as_deref());
+        let (label, segment) = (labels.join("/"), segments.join(&labels)?);
+        let loss = losses.as_ref().map(|losses| losses.read(row)).transpose()?.flatten();
+        let count = |column| numbers::count(columns, row, column);
+        let blank =
+            |at| Err(Problem::new(format!("{} is blank: write 0 if there were none", columns.title(at)), ""));
+        let tally = match (count(group.obligors)?, count(group.defaults)?) {
+            (None | Some(0), None) if loss.is_none() => {
+                report.note(row.line, "a rating with no counts: it has no obligors in that period");
+                Tally { obligors: 0, defaults: 0, loss }
+            }
+            (None, _) => return blank(group.obligors),
+            (_, None) => return blank(group.defaults),
+            (Some(obligors), Some(defaults)) if defaults > obligors => {
+                return Err(Problem::new("more defaults than obligors", &format!("{defaults} > {obligors}")));
+            }
+            (Some(obligors), Some(defaults)) => Tally { obligors, defaults, loss },
+        };
+        match loss {
+            Some(loss) if loss < 0.0 || loss > 0.0 && tally.defaults == 0 => {
+                return Err(Problem::new("a loss that is negative, or has no default", &loss.to_string()));
+            }
+            None if losses.is_some() && tally.defaults > 0 => {
+                report.note(row.line, "defaults with no amount: the monitor books the expected loss");
+            }
+            _ => {}
+        }
+        Ok(Entry { line: row.line, portfolio, when, label, segment, tally })
+    };
+    let mut entries = Vec::new();
+    for row in columns.table.walk() {
+        let all = groups.iter().zip(&losses).map(|(group, losses)| entry(row, group, losses, report));
+        match all.collect::<Result<Vec<_>, _>>() {
+            Ok(all) => entries.extend(all),
+            Err(problem) => report.reject(row.line, problem),
+        }
+    }
+    Ok(entries)
+}
+
+/// Published tables add up their ratings, which would count each obligor twice.
+fn drop_sums(entries: &mut Vec<Entry>, report: &mut Report) {
+    let level = |entry: &Entry| match key(&entry.label).as_str() {
+        "all" | "allrated" | "allratings" | "overall" => 2,
+        "investmentgrade" | "invgrade" | "ig" | "speculativegrade" | "specgrade" | "sg" => 1,
+        other => 2 * u8::from(is_total(other)),
+    };
+    let mut finest = BTreeMap::new();
+    for entry in entries.iter() {
+        finest
+            .entry(entry.portfolio)
+            .and_modify(|least| *least = level(entry).min(*least))
+            .or_insert(level(entry));
+    }
+    let sums: Vec<Entry> = entries.extract_if(.., |entry| level(entry) > finest[entry.portfolio]).collect();
+    let kept: BTreeSet<u64> = entries.iter().map(|entry| entry.line).collect();
+    for sum in sums {
+        match kept.contains(&sum.line) {
+            true => report.say(format!("{} is left out, as a sum of other ratings", quoted(&sum.label))),
+            false => report.skip(sum.line, "a sum of other ratings", &sum.label),
+        }
+    }
+}

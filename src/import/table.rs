@@ -1,0 +1,183 @@
+//! Finds the header, and parts the data from titles, totals and broken rows.
+
+use std::cmp::Reverse;
+
+use super::names::{is_known, key};
+use super::report::Problem;
+use super::source::{Grid, Row, is_missing};
+use super::{Options, Report, Stop, calendar, numbers};
+use crate::text::quoted;
+
+pub const HEADER_WITHIN: usize = 50;
+
+pub struct Table<'a> {
+    pub names: Vec<String>,
+    pub rows: Vec<Row>,
+    progress: &'a dyn Fn(u64, u64),
+}
+
+/// The place of the header, and how many of its names are known.
+pub fn find_header(rows: &[Row], options: &Options) -> Option<(usize, usize)> {
+    let named: Vec<String> = options.column.iter().map(|(_, name)| key(name)).collect();
+    let known = |row: &Row| {
+        let is_named = |cell: &str| cell.contains(char::is_alphabetic) && named.contains(&key(cell));
+        row.filled().filter(|cell| is_named(cell) || is_known(cell)).count()
+    };
+    let at = match options.header_line {
+        Some(line) => rows.iter().position(|row| row.line == line)?,
+        None => {
+            // One known word is as likely to be a value, or a label in a title.
+            let merit = |row: &Row| (known(row).max(1), row.filled().count());
+            (0..rows.len().min(HEADER_WITHIN)).max_by_key(|at| (merit(&rows[*at]), Reverse(*at)))?
+        }
+    };
+    Some((at, known(&rows[at])))
+}
+
+impl<'a> Table<'a> {
+    pub fn new(
+        Grid { mut rows, header }: Grid,
+        options: &Options,
+        progress: &'a dyn Fn(u64, u64),
+        report: &mut Report,
+    ) -> Result<Self, Stop> {
+        if rows.is_empty() {
+            return Err(Stop::Unreadable("the file is empty".to_owned()));
+        }
+        let names = match &header {
+            Some(header) => header.cells().map(str::to_owned).collect(),
+            None => take_header(&mut rows, options, report)?,
+        };
+        if rows.is_empty() {
+            return Err(Stop::Unreadable("there are no rows below the header".to_owned()));
+        }
+        report.rows = rows.len();
+        let keys: Vec<String> = names.iter().map(|name| key(name)).collect();
+        let mut verdicts = verdicts(&rows, &keys, header.is_none()).into_iter();
+        rows.retain_mut(|row| {
+            let text = |row: &Row| row.filled().collect::<Vec<_>>().join(", ");
+            match (row.fault.take(), verdicts.next().unwrap_or(Verdict::Data)) {
+                (None, Verdict::Data) => return true,
+                (None, Verdict::Short) => {
+                    report.note(row.line, "fewer cells than the header: the last are taken as blank");
+                    return true;
+                }
+                (Some(problem), _) => report.reject(row.line, *problem),
+                (None, Verdict::Broken(reason)) => report.reject(row.line, Problem::new(reason, &text(row))),
+                (None, Verdict::Other(reason)) => report.skip(row.line, reason, &text(row)),
+            }
+            false
+        });
+        Ok(Self { names, rows, progress })
+    }
+
+    /// Every row, showing progress.
+    pub fn walk(&self) -> impl Iterator<Item = &Row> {
+        let total = self.rows.len() as u64;
+        (0..).zip(&self.rows).map(move |(done, row)| {
+            if done % 1024 == 0 {
+                (self.progress)(done, total);
+            }
+            row
+        })
+    }
+
+    /// The cells of a column that have a value.
+    pub fn values(&self, column: usize) -> impl Iterator<Item = (&Row, &str)> + Clone {
+        self.rows.iter().map(move |row| (row, row.cell(column))).filter(|(_, text)| !is_missing(text))
+    }
+}
+
+fn take_header(rows: &mut Vec<Row>, options: &Options, report: &mut Report) -> Result<Vec<String>, Stop> {
+    if options.header_line == Some(0) {
+        return Ok(vec![String::new(); rows[0].width()]);
+    }
+    let (at, known) = find_header(rows, options)
+        .ok_or_else(|| Stop::Unsettled("--header-line names a line that begins no row".to_owned()))?;
+    let is_value = |cell: &&str| calendar::is_spelt_date(cell) || numbers::readings(cell) != [None; 2];
+    if let Some(value) =
+        rows[at].filled().find(is_value).filter(|_| known < 2 && options.header_line.is_none())
+    {
+        return Err(Stop::Unsettled(format!(
+            "line {}: {} looks like a value, and no name of a column: say which line has the names with \
+             --header-line, or give --header-line 0 and --column ROLE=NUMBER if none has",
+            rows[at].line,
+            quoted(value)
+        )));
+    }
+    let above: Vec<Row> = rows.drain(..=at).collect();
+    let own: Vec<&str> = above[at].cells().collect();
+    let mut names: Vec<String> = own.iter().map(|name| (*name).to_owned()).collect();
+    // Names that come round again and again belong to the groups on the row above, as ratings do in a wide table.
+    let repeats = |name: &str| !name.is_empty() && own.iter().filter(|other| **other == name).count() > 1;
+    let groups = above[..at].last().filter(|row| {
+        own.len() < 1000 && row.filled().count() > 1 && own.iter().filter(|name| repeats(name)).count() >= 4
+    });
+    if let Some(groups) = groups {
+        let mut group = "";
+        for (column, name) in names.iter_mut().enumerate() {
+            group = Some(groups.cell(column)).filter(|cell| !cell.is_empty()).unwrap_or(group);
+            if name.is_empty() || repeats(name) {
+                *name = format!("{group} {name}").trim().to_owned();
+            }
+        }
+    }
+    for row in &above[..at - usize::from(groups.is_some())] {
+        report.aside(row.line, "above the header (--header-line)", row.filled().next().unwrap_or(""));
+    }
+    Ok(names)
+}
+
+enum Verdict {
+    Data,
+    Short,
+    Broken(&'static str),
+    Other(&'static str),
+}
+
+/// In a `positional` format, a cell too many or too few moves the others.
+fn verdicts(rows: &[Row], keys: &[String], positional: bool) -> Vec<Verdict> {
+    let width = keys.len();
+    let usual = rows.iter().map(Row::width).filter(|cells| *cells >= width).min().unwrap_or(width);
+    let short = rows.iter().filter(|row| row.width() < width).count();
+    // A digit after a letter, as in m3, is no figure, and nor is that of ($000).
+    let has_figure = |text: &str| {
+        let mut words = text.split(|letter: char| !letter.is_alphanumeric());
+        words.any(|word| word.starts_with(char::is_numeric) && !word.starts_with("000"))
+    };
+    let is_units = |row: &Row, next: &Row| {
+        !row.cells().any(has_figure)
+            && row.cells().zip(next.cells()).any(|(a, b)| !a.is_empty() && has_figure(b))
+    };
+    let verdict = |(at, row): (usize, &Row)| {
+        let (filled, last) = (row.filled().count(), at + 1 == rows.len());
+        let first = row.filled().next().unwrap_or("").to_lowercase();
+        if is_total(&first) && (filled < width || last) && !row.filled().any(calendar::is_spelt_date) {
+            Verdict::Other("a total")
+        } else if !positional {
+            Verdict::Data
+        } else if filled == 1
+            && ["# ", "```", "*", "source", "note"].iter().any(|mark| first.starts_with(mark))
+        {
+            Verdict::Other("a comment")
+        } else if row.cells().zip(keys).all(|(cell, name)| key(cell) == *name) {
+            Verdict::Other("the header again")
+        } else if at == 0 && rows.get(1).is_some_and(|next| is_units(row, next)) {
+            Verdict::Other("units below the header")
+        } else if row.width() > usual || row.cells().skip(width).any(|cell| !cell.is_empty()) {
+            Verdict::Broken("more cells than the header: quote any cell that holds the delimiter")
+        } else if row.width() >= width || keys[row.width()..].iter().all(String::is_empty) {
+            Verdict::Data
+        } else if short == 1 && rows.len() > 1 {
+            Verdict::Broken("fewer cells than every other row: it may be cut short")
+        } else {
+            Verdict::Short
+        }
+    };
+    rows.iter().enumerate().map(verdict).collect()
+}
+
+pub fn is_total(text: &str) -> bool {
+    ["total", "totals", "grandtotal", "subtotal", "sum", "average", "summe", "gesamt"]
+        .contains(&key(text).as_str())
+}

@@ -1,0 +1,99 @@
+//! Reads the length of a loan.
+
+use jiff::{Span, Timestamp, tz::Offset};
+
+use super::columns::Columns;
+use super::names::key;
+use super::options::Unit;
+use super::report::Problem;
+use super::source::{Row, is_missing};
+use super::{Report, Stop, numbers};
+
+pub struct Terms {
+    column: usize,
+    title: String,
+    unit: Unit,
+}
+
+impl Terms {
+    pub fn new(columns: &Columns, column: usize, report: &mut Report) -> Result<Self, Stop> {
+        let (title, name) = (columns.title(column), key(&columns.table.names[column]));
+        let words = ["days", "weeks", "months", "month", "mths", "mo", "years", "year", "yrs"];
+        let named = words.into_iter().find(|word| name.ends_with(word)).and_then(unit);
+        let bare: Vec<(&Row, f64)> = (columns.table.values(column))
+            .filter_map(|(row, text)| {
+                split(text).filter(|term| term.0 > 0.0 && term.1.is_none()).map(|term| (row, term.0))
+            })
+            .collect();
+        let unit = match (columns.options.term_unit.or(named), bare.first()) {
+            (Some(unit), _) => unit,
+            (None, None) => Unit::Months,
+            (None, Some(_)) if are_months(&bare) => {
+                report
+                    .say(format!("{title} is taken as months, since many are multiples of 12 (--term-unit)"));
+                Unit::Months
+            }
+            (None, Some((row, _))) => {
+                let cause = "has no unit: give --term-unit days, weeks, months or years";
+                return Err(columns.doubt(row.line, column, row.cell(column), cause));
+            }
+        };
+        Ok(Self { column, title, unit })
+    }
+
+    /// When a loan from `start` matures.
+    pub fn end(
+        &self,
+        row: &Row,
+        start: Timestamp,
+        report: &mut Report,
+    ) -> Result<Option<Timestamp>, Problem> {
+        let text = row.cell(self.column);
+        let problem = || Problem::new(format!("{} is not a length of time", self.title), text);
+        let (length, unit) = match split(text) {
+            _ if is_missing(text) => return Ok(None),
+            Some((0.0, _)) => {
+                report.note(row.line, format!("{} is 0: taken as unknown", self.title));
+                return Ok(None);
+            }
+            term => term.ok_or_else(problem)?,
+        };
+        let (months, days) = match unit.unwrap_or(self.unit) {
+            Unit::Days => (0.0, length),
+            Unit::Weeks => (0.0, length * 7.0),
+            Unit::Months => (length, 0.0),
+            Unit::Years => (length * 12.0, 0.0),
+        };
+        let days = (days + months.fract() * 365.25 / 12.0).round();
+        let span = Span::new().try_months(months as i64).and_then(|span| span.try_days(days as i64));
+        let end = span.and_then(|span| Offset::UTC.to_datetime(start).checked_add(span));
+        end.and_then(|end| Offset::UTC.to_timestamp(end)).map(Some).map_err(|_| problem())
+    }
+}
+
+/// Terms in months gather at multiples of 12. Those of 30, 60 and 90 are more likely days.
+fn are_months(terms: &[(&Row, f64)]) -> bool {
+    let share = |holds: fn(f64) -> bool| {
+        terms.iter().filter(|term| holds(term.1)).count() as f64 / terms.len() as f64
+    };
+    let like_days =
+        share(|term| term % 30.0 == 0.0) == 1.0 && share(|term| term == 30.0 || term == 90.0) > 0.0;
+    share(|term| term % 12.0 == 0.0) >= 1.0 / 3.0 && share(|term| term > 600.0) < 0.01 && !like_days
+}
+
+fn split(text: &str) -> Option<(f64, Option<Unit>)> {
+    let number = text.trim_end_matches(|letter: char| !letter.is_ascii_digit());
+    let word = key(&text[number.len()..]);
+    let length = numbers::readings(number).into_iter().flatten().next().filter(|length| *length >= 0.0)?;
+    Some((length, if word.is_empty() { None } else { Some(unit(&word)?) }))
+}
+
+fn unit(word: &str) -> Option<Unit> {
+    match word.strip_suffix('s').unwrap_or(word) {
+        "d" | "day" => Some(Unit::Days),
+        "w" | "wk" | "week" => Some(Unit::Weeks),
+        "m" | "mo" | "mth" | "month" => Some(Unit::Months),
+        "y" | "yr" | "year" => Some(Unit::Years),
+        _ => None,
+    }
+}
