@@ -6,6 +6,7 @@
 
 mod cli;
 mod config;
+mod fit;
 mod input;
 mod model;
 mod monitor;

@@ -61,6 +61,12 @@ pub enum Command {
     Simulate(Simulate),
     /// Produce a file of events to Kafka, keyed by portfolio
     Send(Send),
+    /// Estimate a model from events, and print it as a commented configuration
+    Fit(super::fit::Fit),
+    /// Score a model on events, using only the past at each point, and write an HTML report
+    Backtest(super::backtest::Backtest),
+    /// Show the figures under a scenario, or how many more defaults cross a limit
+    WhatIf(super::what_if::WhatIf),
 }
 
 #[derive(Debug, Args)]
@@ -119,6 +125,9 @@ pub struct Simulate {
     /// Hold the economy in this state, as a stress test
     #[arg(long, value_name = "NAME")]
     pub state: Option<String>,
+    /// Write a loan tape in CSV, with a row for each loan, in place of events
+    #[arg(long)]
+    pub tape: bool,
     /// Events are always JSON Lines. The flag is accepted so that scripts can pass it to every command
     #[arg(long, hide = true, value_parser = ["json"])]
     pub format: Option<String>,
@@ -137,4 +146,15 @@ pub struct Send {
 fn address(text: &str) -> Result<SocketAddr, String> {
     let found = std::net::ToSocketAddrs::to_socket_addrs(text).ok().and_then(|mut all| all.next());
     found.ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:9464".to_owned())
+}
+
+pub fn money(text: &str) -> Result<f64, String> {
+    let amount = text.trim().parse().ok().filter(|amount: &f64| amount.abs() <= crate::model::MAX_MONEY);
+    amount.ok_or_else(|| "expected a plain number, such as 2500 or 1.5e6".to_owned())
+}
+
+/// A number, for one segment or for all.
+pub fn by_segment(text: &str) -> Result<(Option<String>, f64), String> {
+    text.rsplit_once('=')
+        .map_or_else(|| Ok((None, money(text)?)), |(name, value)| Ok((Some(name.to_owned()), money(value)?)))
 }

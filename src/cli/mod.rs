@@ -1,13 +1,19 @@
 //! The commands.
 
 mod arguments;
+mod backtest;
 mod compare;
+mod fit;
+mod history;
 mod logging;
 mod output;
+mod progress;
 mod replay;
 mod send;
 mod simulate;
 mod tables;
+mod tape;
+mod what_if;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -68,6 +74,12 @@ fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> 
         Command::Replay(arguments) => replay::run(&load(&arguments.file.config)?, &arguments),
         Command::Check { file, format } => check(&load(&file.config)?, &file.config, format.format),
         Command::Simulate(arguments) => simulate::run(&load(&arguments.file.config)?, &arguments),
+        Command::Fit(arguments) => {
+            logging::start(None, log_format);
+            fit::run(&arguments)
+        }
+        Command::Backtest(arguments) => backtest::run(&load(&arguments.file.config)?, &arguments),
+        Command::WhatIf(arguments) => what_if::run(&load(&arguments.file.config)?, &arguments),
         Command::Send(arguments) => send::run(&load(&arguments.file.config)?, &arguments),
     }
 }

@@ -1,10 +1,14 @@
 //! Prints records as tables or as JSON Lines.
 
+use std::fs::File;
 use std::io::{self, BufWriter, Stdout, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use serde::Serialize;
 
-use super::{arguments::Format, counted, tables::tabulate};
+use super::{Usage, arguments::Format, counted, tables::tabulate};
 
 use crate::monitor::{Alert, Assessment};
 
@@ -17,6 +21,22 @@ pub struct Output {
 pub fn json_line(out: &mut impl Write, record: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer(&mut *out, record)?;
     out.write_all(b"\n")
+}
+
+/// The file that a flag names, unless it is one of the inputs.
+pub fn create<const N: usize>(
+    flag: &str,
+    path: &Path,
+    inputs: [&PathBuf; N],
+) -> anyhow::Result<BufWriter<File>> {
+    let identity = |path: &Path| {
+        let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+        path.metadata().ok().filter(std::fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
+    };
+    if identity(path).is_some_and(|target| inputs.iter().any(|input| identity(input) == Some(target))) {
+        return Err(Usage(format!("{flag} would overwrite {}, which is an input", path.display())).into());
+    }
+    Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
 }
 
 impl Output {

@@ -1,17 +1,15 @@
 //! `replay`: the daemon's state machine, driven by a file.
 
 use std::collections::HashMap;
-use std::fs::File;
+
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
 use anyhow::{Context, ensure};
 use jiff::Timestamp;
 use tracing::{info, warn};
 
-use super::output::{Output, json_line};
-use super::{Usage, arguments::Replay, counted};
+use super::output::{Output, create, json_line};
+use super::{arguments::Replay, counted, progress};
 use crate::config::Config;
 use crate::input::Lines;
 use crate::monitor::{DeadLetter, Monitor, Origin, Outcome, decode, unknown_portfolio};
@@ -23,8 +21,11 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
     let file = arguments.events.display().to_string();
     let unreadable = || format!("cannot read {file}");
     let mut lines = Lines::open(&arguments.events).with_context(unreadable)?;
-    let mut dead_letters =
-        arguments.dead_letters.as_deref().map(|path| create(path, arguments)).transpose()?;
+    let mut dead_letters = arguments
+        .dead_letters
+        .as_deref()
+        .map(|path| create("--dead-letters", path, [&arguments.events, &arguments.file.config]))
+        .transpose()?;
     let mut monitors: HashMap<&str, Monitor> = config
         .portfolios
         .iter()
@@ -33,7 +34,9 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
     let mut output = Output::new(arguments.format.format);
     let (mut applied, mut late, mut duplicate, mut rejected, mut left_out) = (0, 0, 0, 0, 0);
 
+    let progress = progress::bar(0, "Events");
     while let Some((line, bytes)) = lines.next().with_context(unreadable)? {
+        progress.inc(1);
         let event = decode(bytes);
         if event.as_ref().is_ok_and(|event| arguments.until.is_some_and(|until| event.time > until)) {
             left_out += 1;
@@ -52,12 +55,12 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
                     Outcome::Late => &mut late,
                     Outcome::Duplicate => &mut duplicate,
                 } += 1u64;
-                alerts.iter().try_for_each(|alert| output.alert(alert))?;
+                alerts.iter().try_for_each(|alert| progress.suspend(|| output.alert(alert)))?;
             }
             Err(rejection) => {
                 rejected += 1;
                 if rejected <= REJECTIONS_LOGGED {
-                    warn!("{file} line {line}: rejected: {rejection}");
+                    progress.suspend(|| warn!("{file} line {line}: rejected: {rejection}"));
                 }
                 if let Some(out) = &mut dead_letters {
                     let letters =
@@ -72,6 +75,7 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
     }
     dead_letters.as_mut().map(BufWriter::flush).transpose().context("cannot write the dead letters")?;
 
+    drop(progress);
     let mut solves = 0;
     for portfolio in &config.portfolios {
         let Some(monitor) = monitors.get_mut(portfolio.name.as_str()) else { continue };
@@ -89,19 +93,4 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
     }
     ensure!(rejected == 0, "{file}: {} rejected; the figures leave them out", counted(rejected, "line"));
     Ok(())
-}
-
-fn create(path: &Path, arguments: &Replay) -> anyhow::Result<BufWriter<File>> {
-    let identity = |path: &Path| {
-        path.metadata().ok().filter(std::fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
-    };
-    let events = if arguments.events == Path::new("-") { Path::new("/dev/stdin") } else { &arguments.events };
-    if identity(path)
-        .is_some_and(|target| [events, &arguments.file.config].map(identity).contains(&Some(target)))
-    {
-        return Err(
-            Usage(format!("--dead-letters would overwrite {}, which is an input", path.display())).into()
-        );
-    }
-    Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))
 }

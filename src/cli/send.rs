@@ -24,7 +24,9 @@ pub fn run(config: &Config, arguments: &Send) -> anyhow::Result<()> {
     let mut publisher = Publisher::new(&config.kafka, Some(DELIVERY_TIMEOUT))?;
     let mut rejected = 0;
     let mut deliver = || {
+        let progress = super::progress::bar(0, "Events");
         while let Some((line, bytes)) = lines.next().with_context(unreadable)? {
+            progress.inc(1);
             match decode(bytes) {
                 Ok(event) => publisher.send(topic, &event.portfolio, bytes)?,
                 Err(rejection) => {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Usage, arguments::Simulate, output::json_line};
+use super::{Usage, arguments::Simulate, output::json_line, tape};
 use crate::config::Config;
 use crate::model::{Portfolio, shift_years};
 use crate::monitor::{Action, Event, unknown_portfolio};
@@ -29,6 +29,15 @@ pub fn run(config: &Config, arguments: &Simulate) -> anyhow::Result<()> {
         .portfolios
         .iter()
         .filter(|p| arguments.portfolio.is_empty() || arguments.portfolio.contains(&p.name));
+    if arguments.tape {
+        chosen.clone().try_for_each(|portfolio| tape::check(portfolio))?;
+        let mut out = csv::Writer::from_writer(io::stdout().lock());
+        out.write_record(tape::HEADER)?;
+        for portfolio in chosen {
+            tape::write(&mut out, portfolio, history(portfolio, arguments)?, arguments.seed)?;
+        }
+        return Ok(out.flush()?);
+    }
     let mut histories = chosen
         .map(|portfolio| history(portfolio, arguments).map(Iterator::peekable))
         .collect::<Result<Vec<_>, _>>()?;

@@ -16,9 +16,10 @@ enum Kind {
     Coverage,
     Reserve,
     State,
+    Misfit,
 }
 
-const MEASURES: [(&str, Kind); 7] = [
+const MEASURES: [(&str, Kind); 8] = [
     ("ruin_probability", Kind::Ruin),
     ("bankruptcy_probability", Kind::Bankruptcy),
     ("capital_shortfall", Kind::Shortfall),
@@ -26,6 +27,7 @@ const MEASURES: [(&str, Kind); 7] = [
     ("reserve", Kind::Reserve),
     ("environment_probability", Kind::State),
     ("state_probability", Kind::State),
+    ("misfit", Kind::Misfit),
 ];
 
 /// Two rules may share a name only if they cover different portfolios, since name and portfolio identify an alert.
@@ -128,7 +130,7 @@ fn measure(table: &Table<'_>, covered: &[&Portfolio]) -> Result<Measure, Problem
     let uses: &[&str] = match kind {
         Kind::Ruin | Kind::Bankruptcy => &["horizon"],
         Kind::Shortfall | Kind::Coverage => &["horizon", "level"],
-        Kind::Reserve => &[],
+        Kind::Reserve | Kind::Misfit => &[],
         Kind::State => &["state"],
     };
     if let Some(unused) =
@@ -155,6 +157,7 @@ fn measure(table: &Table<'_>, covered: &[&Portfolio]) -> Result<Measure, Problem
         Kind::Shortfall => Measure::CapitalShortfall { horizon: horizon()?, level: level()? },
         Kind::Coverage => Measure::CoverageRatio { horizon: horizon()?, level: level()? },
         Kind::Reserve => Measure::Reserve,
+        Kind::Misfit => Measure::Misfit,
         Kind::State => Measure::EnvironmentProbability {
             state: among(table, "state", Node::name, covered, |p| p.environment.states())?,
         },

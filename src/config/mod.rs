@@ -15,6 +15,7 @@ mod service;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod written;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ pub use health::HealthLimits;
 pub use receivers::{Login, Receiver, ReceiverKind};
 pub use secret::Secret;
 pub use service::{Kafka, Log, LogFormat, Partitioner};
+pub use written::{Original, Written, toml_text};
 
 use crate::model::Portfolio;
 use crate::monitor::Rule;
@@ -62,13 +64,19 @@ pub struct ConfigError {
 impl Config {
     /// Reads TOML or YAML, by the file's extension, and applies the `RUINWATCH_*` variables among `variables`.
     pub fn load(path: &Path, variables: &[(String, String)]) -> Result<Self, ConfigError> {
-        let name = path.display().to_string();
-        let text = crate::input::text(path, MAX_FILE_BYTES)
-            .map_err(|problem| ConfigError { source_name: name.clone(), problem })?;
+        let (name, text) = Self::text(path)?;
         Self::parse(&name, &text, variables)
     }
 
-    pub fn parse(name: &str, text: &str, variables: &[(String, String)]) -> Result<Self, ConfigError> {
+    /// The file's name and its content.
+    fn text(path: &Path) -> Result<(String, String), ConfigError> {
+        let name = path.display().to_string();
+        let text = crate::input::text(path, MAX_FILE_BYTES)
+            .map_err(|problem| ConfigError { source_name: name.clone(), problem })?;
+        Ok((name, text))
+    }
+
+    fn tree(name: &str, text: &str) -> Result<Value, ConfigError> {
         let fail = |problem: String| ConfigError { source_name: name.to_owned(), problem };
         let parse = |format: FileFormat| format.parse(None, text);
         let extension =
@@ -84,7 +92,12 @@ impl Config {
             }
             problem => fail(secret::redacted(problem.trim_end())),
         })?;
-        let mut root = Value::new(None, table);
+        Ok(Value::new(None, table))
+    }
+
+    pub fn parse(name: &str, text: &str, variables: &[(String, String)]) -> Result<Self, ConfigError> {
+        let fail = |problem: String| ConfigError { source_name: name.to_owned(), problem };
+        let mut root = Self::tree(name, text)?;
         overrides::apply(&mut root, variables)
             .map_err(|(source_name, problem)| ConfigError { source_name, problem })?;
         Self::read(name, &Node::root(&root)).map_err(|Problem { key, problem, variable }| {

@@ -10,7 +10,7 @@ const MAX_STATES: usize = 32;
 const MAX_SWITCHES_PER_YEAR: f64 = 1e6;
 
 /// When events are weighed as evidence: as they come, or together at the end of each calendar period (UTC).
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Observe {
     Continuous,

@@ -307,6 +307,18 @@ impl LossLaw {
         }
     }
 
+    /// P(loss < amount), and this share of P(loss = amount).
+    pub fn rank(&self, amount: f64, share: f64) -> f64 {
+        match self.0 {
+            Kind::Atoms { .. } => {
+                let [below, up_to] = [1.0 - 1e-9, 1.0 + 1e-9]
+                    .map(|slack| 1.0 - self.survival(amount * slack - 1e-300 * (1.0 - slack).signum()));
+                below + share * (up_to - below)
+            }
+            _ => 1.0 - self.survival(amount),
+        }
+    }
+
     /// How likely it is that `count` losses add up to `total`, where that has a closed form.
     pub fn likelihood(&self, total: f64, count: u64) -> Option<Likelihood> {
         let (x, n) = (total, count as f64);

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
+use super::fitness::Scores;
 use super::ledger::Standing;
 use super::measures::{Allocation, Further};
 use super::quality::{Named, Quality, as_object, judge};
@@ -29,6 +30,7 @@ pub struct Assessment {
     /// The resampling probabilities, if they are being learnt.
     #[serde(serialize_with = "as_object", skip_serializing_if = "Vec::is_empty")]
     pub probabilities: Named<f64>,
+    pub fit: Scores,
     pub ruin: Vec<Ruin>,
     pub capital: Vec<Capital>,
     #[serde(flatten)]
@@ -135,6 +137,7 @@ impl Assessment {
             obligors: by_segment(portfolio, standing.counts.iter().copied()),
             environment: by_state(&standing.posterior),
             probabilities: environment.learning.map_or_else(Vec::new, |_| by_state(learnt)),
+            fit: standing.fit.scores(portfolio.factors.is_none()),
             ruin,
             capital,
             further: Further::default(),

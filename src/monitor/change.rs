@@ -6,7 +6,10 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Action, Event, Fault, Rejection, evidence::Evidence, exact_sum::ExactSum, keeping::Shape};
+use super::{
+    Action, Event, Fault, Rejection, evidence::Evidence, evidence::Sightings, exact_sum::ExactSum,
+    keeping::Shape,
+};
 use crate::model::{Cause, MAX_MONEY, MAX_OBLIGORS, Portfolio, Tally};
 use crate::text::{quoted, suggest};
 
@@ -26,6 +29,8 @@ pub struct Change {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub census: Option<(usize, u64)>,
     pub evidence: Evidence,
+    #[serde(skip_serializing_if = "Sightings::is_empty")]
+    pub sightings: Sightings,
     /// A segment, and how many events it had that a factor drives.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seen: Option<(usize, u64)>,
@@ -45,6 +50,7 @@ pub struct Net {
     pub reserve: Option<(String, f64)>,
     pub censuses: Vec<(usize, String, u64)>,
     pub evidence: Evidence,
+    pub sightings: Sightings,
     pub seen: Tally,
     pub lines: Vec<(usize, ExactSum, u64)>,
 }
@@ -101,7 +107,7 @@ impl Change {
         Ok(change)
     }
 
-    fn lose(
+    pub fn lose(
         &mut self,
         portfolio: &Portfolio,
         segment: usize,
@@ -119,6 +125,7 @@ impl Change {
         }
         self.money = -total.unwrap_or(0.0);
         self.evidence = losses.map(|losses| Evidence::of_losses(losses, count, total)).unwrap_or_default();
+        self.sightings = Sightings::of_losses(losses, count, total);
         let driven = portfolio.factors.as_ref().is_some_and(|factors| factors.drives(cause));
         self.seen =
             (driven && losses.is_some_and(|losses| losses.rates[0] > 0.0)).then_some((segment, count));
@@ -136,7 +143,7 @@ impl Change {
         counts.all(|(segment, count)| segment < shape.segments.len() && count <= MAX_OBLIGORS)
             && money.all(|money| money.abs() <= MAX_MONEY)
             && (line.is_none() || !shape.lines.is_empty())
-            && self.evidence.fits(shape.states.len())
+            && [&self.evidence, &self.sightings.ranks].iter().all(|sums| sums.fits(shape.states.len()))
     }
 
     pub fn is_snapshot(&self) -> bool {
@@ -169,6 +176,7 @@ impl Net {
 
     fn add(&mut self, change: &Change) {
         self.evidence.merge(&change.evidence);
+        self.sightings.merge(&change.sightings);
         change.seen.inspect(|(segment, count)| self.seen.add(*segment, *count, 0.0));
         if let Some((segment, money, unpriced)) = change.line {
             let at = self.lines.iter().position(|line| line.0 == segment).unwrap_or(self.lines.len());

@@ -52,6 +52,11 @@ impl Evidence {
         }
     }
 
+    /// For sums of other things than log-likelihoods: their average over the states.
+    pub fn average(&self, chances: &[f64]) -> f64 {
+        self.0.iter().zip(chances).map(|((_, sum), chance)| chance * sum.total()).sum()
+    }
+
     pub fn merge(&mut self, other: &Self) {
         self.0.resize_with(self.0.len().max(other.0.len()), Default::default);
         for ((misses, sum), (more, ln)) in self.0.iter_mut().zip(&other.0) {
@@ -90,4 +95,37 @@ fn size_evidence(losses: &Losses, count: u64, total: f64) -> Option<PerState<f64
         Likelihood::Mass(ln) | Likelihood::Density(ln) => (ln < f64::INFINITY).then_some(ln),
     };
     each.iter().map(ln).collect()
+}
+
+/// What the measure of fit needs to know of some losses.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sightings {
+    pub losses: u64,
+    /// How many amounts of single losses there were, and in each state the sum of their ranks in their laws.
+    pub amounts: u64,
+    pub ranks: Evidence,
+}
+
+impl Sightings {
+    pub fn of_losses(losses: Option<&Losses>, count: u64, total: Option<f64>) -> Self {
+        let mut sightings = Self { losses: count, ..Self::default() };
+        if let Some((Losses { laws, .. }, amount)) = losses.zip(total).filter(|_| count == 1) {
+            let first = laws[0].rank(amount, 0.5);
+            sightings
+                .ranks
+                .observe(laws.iter().map(|law| if *law == laws[0] { first } else { law.rank(amount, 0.5) }));
+            sightings.amounts = 1;
+        }
+        sightings
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        (self.losses, self.amounts) =
+            (self.losses.saturating_add(other.losses), self.amounts.saturating_add(other.amounts));
+        self.ranks.merge(&other.ranks);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.losses == 0
+    }
 }

@@ -27,12 +27,16 @@ pub fn attribute(
     then: &Standing,
     now: &Standing,
 ) -> Option<Attribution> {
+    if *measure == Measure::Misfit {
+        return None;
+    }
     let mut values = [0.0; 8];
     for (changed, value) in values.iter_mut().enumerate() {
         let side = |factor: usize| if changed & factor == 0 { then } else { now };
         let mixed = Standing {
             time: side(4).time,
             lines: Vec::new(),
+            fit: now.fit,
             hidden: side(2).hidden.clone(),
             reserve: side(1).reserve,
             posterior: side(2).posterior.clone(),

@@ -51,15 +51,18 @@ impl Belief {
         self.normalise();
     }
 
-    /// The belief after `years` in which no event came, though events were due at `rates`.
-    pub fn after_quiet(&self, generator: &DMatrix<f64>, rates: &[f64], years: f64) -> Self {
+    /// The belief after `years` in which no event came, though events were due at `rates`. Also gives minus the
+    /// logarithm of the chance of that, which is how many events the filter expected.
+    pub fn after_quiet(&self, generator: &DMatrix<f64>, rates: &[f64], years: f64) -> (Self, f64) {
         let least = rates.iter().copied().fold(f64::INFINITY, f64::min);
         let fading: PerState<f64> =
             rates.iter().enumerate().map(|(j, rate)| rate - least - generator[(j, j)]).collect();
         let pace = fading.iter().copied().fold(0.0, f64::max);
         // Q − Λ plus a multiple of the identity, which normalising removes, has no negative entry.
         let entry = |i: usize, j: usize| if i == j { pace - fading[i] } else { generator[(i, j)] };
+        let mut taken_out = -(least + pace) * years;
         let mut belief = Self(if generator.iter().all(|rate| *rate == 0.0) {
+            taken_out = -least * years;
             self.0.iter().zip(&fading).map(|(ln, fading)| ln - fading * years).collect()
         } else if pace * years <= 20.0 && self.0.iter().all(|ln| *ln > -500.0) {
             series(self.0.iter().map(|ln| ln.exp()).collect(), entry, years)
@@ -68,21 +71,24 @@ impl Belief {
             let unit = |i: usize| (0..rates.len()).map(|j| f64::from(i == j)).collect();
             let mut power: Vec<_> =
                 (0..rates.len()).map(|i| series(unit(i), entry, years / 2f64.powi(squarings))).collect();
-            for _ in 0..squarings {
+            for left in (0..squarings).rev() {
                 power = power.iter().map(|row| ln_product(row, &power)).collect();
                 let largest = power.iter().flatten().copied().fold(f64::MIN, f64::max);
                 power.iter_mut().flatten().for_each(|ln| *ln -= largest);
+                taken_out += largest * 2f64.powi(left);
             }
             ln_product(&self.0, &power)
         });
-        belief.normalise();
-        belief
+        let expected = -(belief.normalise() + taken_out);
+        (belief, expected.max(0.0))
     }
 
-    fn normalise(&mut self) {
+    /// Gives the logarithm of the total before.
+    fn normalise(&mut self) -> f64 {
         let largest = self.0.iter().copied().fold(f64::MIN, f64::max);
         let total = ln_sum(self.0.iter().map(|ln| ln - largest));
         self.0.iter_mut().for_each(|ln| *ln = *ln - largest - total);
+        largest + total
     }
 }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keeping::{Carry, Shape};
 use super::{Fault, Rejection, change::Net, evidence::Evidence, filter::Belief, learning::Learner};
+use super::{evidence::Sightings, fitness::Fitness};
 use crate::model::{
     Cause, Counts, Hidden, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, Tally, is_law, shift_years,
     years_between,
@@ -27,6 +28,9 @@ pub struct Ledger {
     learner: Option<Box<Learner>>,
     /// What the current calendar period has shown so far about states and factors, to be weighed at its end.
     pending: (Evidence, Tally),
+    fit: Fitness,
+    /// The same for the measure of fit: the period's losses, and how many were due in each state.
+    unjudged: (Sightings, Evidence),
 }
 
 /// What the figures depend on.
@@ -38,6 +42,7 @@ pub struct Standing {
     pub lines: Vec<f64>,
     pub posterior: PerState<f64>,
     pub hidden: Hidden,
+    pub fit: Fitness,
 }
 
 impl Standing {
@@ -49,6 +54,7 @@ impl Standing {
             && self.counts.iter().all(|count| *count <= MAX_OBLIGORS)
             && self.lines.iter().chain([&self.reserve]).all(|money| money.is_finite())
             && is_law(&self.posterior)
+            && self.fit.fits()
             && self.hidden.fits(segments, states)
     }
 
@@ -81,6 +87,8 @@ impl Ledger {
             hidden: Hidden::opening(portfolio),
             learner: environment.learning.map(|method| Box::new(Learner::new(method, environment.prior()))),
             pending: Default::default(),
+            fit: Fitness::default(),
+            unjudged: Default::default(),
         }
     }
 
@@ -92,6 +100,7 @@ impl Ledger {
             lines: self.lines.clone(),
             posterior: self.belief.probabilities(),
             hidden: self.hidden.clone(),
+            fit: self.fit,
         }
     }
 
@@ -99,7 +108,9 @@ impl Ledger {
         self.standing().fits(shape)
             && self.belief.0.iter().all(|ln| *ln <= 1e-6)
             && self.learner.iter().all(|learner| learner.fits(shape.states.len()))
-            && self.pending.0.fits(shape.states.len())
+            && [&self.pending.0, &self.unjudged.0.ranks, &self.unjudged.1]
+                .iter()
+                .all(|sums| sums.fits(shape.states.len()))
             && self.pending.1.fits(shape.segments.len())
     }
 
@@ -124,6 +135,12 @@ impl Ledger {
             hidden: carry.hidden(self.hidden),
             learner: environment.learning.map(learner),
             pending: (evidence, carry.tally(&self.pending.1)),
+            fit: self.fit,
+            unjudged: if same_periods && carry.old.states == carry.new.states {
+                self.unjudged
+            } else {
+                Default::default()
+            },
         };
         if !same_periods {
             let seen = std::mem::take(&mut ledger.pending.1);
@@ -139,7 +156,9 @@ impl Ledger {
         ledger.count(portfolio, time, net)?;
         if portfolio.environment.observe() == Observe::Continuous {
             ledger.weigh(portfolio, &net.evidence, &net.seen);
+            ledger.judge(&net.sightings, &Evidence::default());
         } else {
+            ledger.unjudged.0.merge(&net.sightings);
             ledger.pending.0.merge(&net.evidence);
             ledger.pending.1.merge(&net.seen);
         }
@@ -171,6 +190,13 @@ impl Ledger {
             (Some(factors), Some(walk)) => walk.weigh(factors, seen),
             _ => self.hidden.tally.merge(seen),
         }
+    }
+
+    /// Compares losses with the states that they have just been weighed for.
+    fn judge(&mut self, sightings: &Sightings, due: &Evidence) {
+        let chances = self.belief.probabilities();
+        self.fit.expect(due.average(&chances), sightings.losses as f64);
+        self.fit.rank(sightings.amounts, sightings.ranks.average(&chances));
     }
 
     fn count(&mut self, portfolio: &Portfolio, time: Timestamp, net: &Net) -> Result<(), Rejection> {
@@ -211,6 +237,8 @@ impl Ledger {
                 let (evidence, seen) = std::mem::take(&mut self.pending);
                 self.belief.temper(portfolio.environment.forgetting);
                 self.weigh(portfolio, &evidence, &seen);
+                let (sightings, due) = std::mem::take(&mut self.unjudged);
+                self.judge(&sightings, &due);
                 if let Some(learner) = &mut self.learner {
                     learner.learn(&evidence, &self.belief.probabilities());
                     self.hidden.learnt = Some(learner.estimate.clone());
@@ -246,13 +274,17 @@ impl Ledger {
                     .sum()
             };
             earned(&states.clone().map(income).collect::<PerState<f64>>(), years, |years| {
-                drifted(years).probabilities()
+                drifted(years).0.probabilities()
             })
         };
         self.reserve += earned_by(0..segments.len());
         self.lines.iter_mut().enumerate().for_each(|(g, line)| *line += earned_by(g..g + 1));
-        self.belief = drifted(years);
-        if !continuous {
+        let expected;
+        (self.belief, expected) = drifted(years);
+        if continuous {
+            self.fit.expect(expected, 0.0);
+        } else {
+            self.unjudged.1.observe(rates.iter().map(|rate| rate * years));
             self.pending.0.observe(rates.iter().map(|rate| -rate * years));
         }
         let Some(factors) = &portfolio.factors else { return };

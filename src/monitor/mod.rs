@@ -12,6 +12,7 @@ mod evidence;
 mod exact_sum;
 mod explain;
 mod filter;
+mod fitness;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 pub mod keeping;
@@ -26,8 +27,10 @@ mod rule;
 pub mod specimen;
 #[cfg(test)]
 mod tests;
+pub mod what_if;
 mod window;
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -39,7 +42,7 @@ pub use analyst::{Alarms, Analyst, SlowFigures};
 pub use assessment::{Assessment, Capital, Probability, Ruin};
 pub use envelope::{Header, decode, decode_record};
 pub use event::{Action, Event};
-pub use ledger::Standing;
+pub use ledger::{Ledger, Standing};
 pub use measures::{Bounds, Further};
 pub use quality::Quality;
 pub use rejection::{DeadLetter, Fault, Origin, Rejection, Wrapping};
@@ -132,10 +135,15 @@ impl Monitor {
     }
 
     pub fn standing(&self) -> Standing {
+        self.present().standing()
+    }
+
+    /// The ledger at the clock.
+    pub fn present(&self) -> Cow<'_, Ledger> {
         let ledger = self.window.ledger();
         let ticked = self.ticked.filter(|ticked| ledger.time.is_some_and(|clock| clock < *ticked));
         let later = ticked.and_then(|time| ledger.after(&self.portfolio, time, &Net::default()).ok());
-        later.as_ref().unwrap_or(ledger).standing()
+        later.map_or(Cow::Borrowed(ledger), Cow::Owned)
     }
 
     pub fn portfolio(&self) -> &Arc<Portfolio> {

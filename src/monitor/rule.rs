@@ -41,6 +41,8 @@ pub enum Measure {
     EnvironmentProbability {
         state: String,
     },
+    /// How far the recent events are from what the model expects, in standard deviations.
+    Misfit,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -91,7 +93,7 @@ impl Measure {
     /// Whether evaluating it can take seconds.
     pub fn is_slow(&self, portfolio: &Portfolio) -> bool {
         match self {
-            Self::Reserve | Self::EnvironmentProbability { .. } => false,
+            Self::Reserve | Self::Misfit | Self::EnvironmentProbability { .. } => false,
             Self::BankruptcyProbability { .. } => true,
             _ => is_slow(portfolio),
         }
@@ -113,6 +115,7 @@ impl Measure {
                 .figure(standing.outlook(*horizon), Goal::Bankruptcy { reserve })
                 .and_then(|chance| known(chance.value, chance.error)),
             Self::Reserve => known(reserve, 0.0),
+            Self::Misfit => known(standing.fit.scores(portfolio.factors.is_none()).misfit, 0.0),
             Self::EnvironmentProbability { state } => {
                 let states = portfolio.environment.states().iter().zip(&standing.posterior);
                 known(states.filter(|(name, _)| *name == state).map(|(_, chance)| chance).sum(), 0.0)
@@ -156,6 +159,7 @@ impl Measure {
             Self::CoverageRatio { horizon, level } => format!("coverage ratio ({level} {})", within(horizon)),
             Self::BankruptcyProbability { horizon } => format!("bankruptcy probability {}", within(horizon)),
             Self::Reserve => "reserve".to_owned(),
+            Self::Misfit => "misfit of the model, in standard deviations,".to_owned(),
             Self::EnvironmentProbability { state } => format!("probability of state {state}"),
         }
     }

@@ -10,7 +10,8 @@ use arc_swap::ArcSwap;
 use super::deliver::{Mailbox, Notice};
 use super::metrics::Counters;
 use crate::config::Config;
-use crate::monitor::{Alarms, Assessment};
+use crate::model::Portfolio;
+use crate::monitor::{Alarms, Assessment, Ledger};
 
 pub struct Board {
     pub config: ArcSwap<Config>,
@@ -47,6 +48,8 @@ pub struct View {
     pub assessment: Assessment,
     pub alarms: Alarms,
     pub computed: jiff::Timestamp,
+    /// What the figures came from, for questions about it.
+    pub source: (Arc<Portfolio>, Ledger),
 }
 
 /// When a loop last went round.

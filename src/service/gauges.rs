@@ -18,6 +18,10 @@ pub fn help(name: &str) -> &'static str {
             "Least reserve with a ruin probability within the level. +Inf if none is enough."
         }
         "reserve" => "The reserve.",
+        "misfit" => "How far recent events are from what the model expects, in standard deviations.",
+        "fit_score" => {
+            "Standard score of the number, or the sizes, of recent losses. Positive if they are above the model's."
+        }
         "segment_reserve" => "A line's own reserve.",
         "obligors" => "Live obligors.",
         "environment_probability" => "Posterior probability of a state of the economy.",
@@ -106,6 +110,9 @@ impl Gauges {
     }
 
     fn headline(&mut self, assessment: &Assessment) {
+        self.add(&[], [("misfit", Some(assessment.fit.misfit))]);
+        self.add(&[label("of", "counts")], [("fit_score", assessment.fit.counts)]);
+        self.add(&[label("of", "sizes")], [("fit_score", Some(assessment.fit.sizes))]);
         self.each("segment_reserve", &[], "segment", &assessment.reserves);
         self.each("environment_probability", &[], "state", &assessment.environment);
         self.each("resampling_probability", &[], "state", &assessment.probabilities);

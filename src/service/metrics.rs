@@ -19,6 +19,7 @@ pub struct Counters {
     pub rejections: IntCounterVec,
     pub alerts: IntCounterVec,
     pub solves: IntCounter,
+    pub solve_seconds: Histogram,
     pub commits: IntCounterVec,
     pub commit_seconds: Histogram,
     pub restore_seconds: Histogram,
@@ -67,6 +68,11 @@ impl Counters {
             )?,
             alerts: counters("alerts_total", "Alert records published.", &["status"])?,
             solves: counter("solves_total", "Sets of ruin curves computed.")?,
+            solve_seconds: timer(
+                "solve_seconds",
+                "Time for an event or an assessment that needed solves.",
+                0.004,
+            )?,
             commits: counters("commits_total", "Kafka transactions.", &["outcome"])?,
             commit_seconds: timer("commit_seconds", "Time to write and commit a transaction.", 0.004)?,
             restore_seconds: timer(

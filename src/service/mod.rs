@@ -51,7 +51,7 @@ fn serve(
     listening: impl FnOnce(SocketAddr),
 ) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    runtime.block_on(async {
+    let outcome = runtime.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let mut hangup = signal(SignalKind::hangup())?;
         let listener = tokio::net::TcpListener::bind(&config.listen).await;
@@ -99,7 +99,10 @@ fn serve(
             warn!("exiting without leaving the consumer group");
         }
         outcome.inspect(|()| info!("stopped"))
-    })
+ });
+    // A what-if that is still being solved is not waited for.
+    runtime.shutdown_background();
+    outcome
 }
 
 fn drain(board: &Board) {

@@ -5,6 +5,7 @@ mod ledger;
 mod models;
 mod order;
 mod stored;
+mod what_if;
 
 use serde_json::{Value, json};
 

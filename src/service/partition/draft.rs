@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use tracing::{info, warn};
@@ -20,7 +21,8 @@ pub struct Draft {
     pub bytes: usize,
     pub notices: Vec<Arc<Notice>>,
     pub views: Vec<View>,
-    pub solves: u64,
+    /// For each step that solved: how many sets of curves, and in how long.
+    solves: Vec<(u64, Duration)>,
     /// By type and outcome.
     events: BTreeMap<(&'static str, &'static str), u64>,
     rejections: BTreeMap<&'static str, u64>,
@@ -39,6 +41,10 @@ impl Draft {
         self.output(Topic::Alerts, key, serde_json::to_vec(alert)?);
         self.notices.push(notice);
         Ok(())
+    }
+
+    pub fn solved(&mut self, count: u64, took: impl FnOnce() -> Duration) {
+        self.solves.extend((count > 0).then(|| (count, took())));
     }
 
     /// No outcome means that the event was rejected.
@@ -99,7 +105,10 @@ impl Draft {
             info!(portfolio, alert = alert.name, status, event_time = %alert.time, "{}", alert.summary);
             counters.alerts.with_label_values(&[status]).inc();
         }
-        counters.solves.inc_by(self.solves);
+        for (count, took) in self.solves {
+            counters.solves.inc_by(count);
+            counters.solve_seconds.observe(took.as_secs_f64());
+        }
         seat.views()
             .extend(self.views.into_iter().map(|view| (view.assessment.portfolio.clone(), Arc::new(view))));
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, mpsc::TryRecvError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use jiff::Timestamp;
@@ -89,7 +89,7 @@ impl Shard {
         shard.report_unwatched(&records);
         shard.withdraw_orphans(now)?;
         for at in stale {
-            let alerts = shard.watches[at].evaluate(&shard.lane);
+            let alerts = shard.timed(at, Watch::evaluate);
             shard.announce(alerts, now)?;
         }
         Ok(shard)
@@ -142,7 +142,7 @@ impl Shard {
         let applied = event.and_then(|event| {
             let at = *self.positions.get(&event.portfolio).ok_or_else(|| self.stray(&event.portfolio))?;
             let waiting = self.watches[at].backlog();
-            let applied = self.watches[at].apply(&event, &self.lane, now);
+            let applied = self.timed(at, |watch, lane| watch.apply(&event, lane, now));
             self.backlog += self.watches[at].backlog() - waiting;
             applied
         });
@@ -169,6 +169,14 @@ impl Shard {
         ))
     }
 
+    /// Does something that may need solves, and counts them.
+    fn timed<T>(&mut self, at: usize, work: impl FnOnce(&mut Watch, &Lane) -> T) -> T {
+        let started = Instant::now();
+        let result = work(&mut self.watches[at], &self.lane);
+        self.draft.solved(self.watches[at].take_solves(), || started.elapsed());
+        result
+    }
+
     fn announce(&mut self, alerts: impl IntoIterator<Item = Alert>, now: Timestamp) -> Result<()> {
         alerts.into_iter().try_for_each(|alert| self.draft.announce(self.notices.add(alert, now)))
     }
@@ -186,7 +194,7 @@ impl Shard {
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => bail!("the thread for slow figures died"),
             };
-            self.draft.solves += report.solves;
+            self.draft.solved(report.solves, || report.took);
             let alerts = self.watches[at].receive(report);
             self.announce(alerts, now)?;
         }
@@ -202,7 +210,7 @@ impl Shard {
         self.ticked_at = Some(now);
         let interval = self.config.kafka.assessment_interval;
         for at in 0..self.watches.len() {
-            let mut alerts = self.watches[at].tick(&self.lane, interval, now);
+            let mut alerts = self.timed(at, |watch, lane| watch.tick(lane, interval, now));
             alerts.extend(self.judge(&self.watches[at].silence(now), now));
             self.announce(alerts, now)?;
         }
@@ -221,7 +229,7 @@ impl Shard {
         waiting.sort_by_key(|at| self.watches[*at].assessed_at);
         for at in waiting {
             let now = clock();
-            let (view, failed) = self.watches[at].assess(&self.lane, now);
+            let (view, failed) = self.timed(at, |watch, lane| watch.assess(lane, now));
             let assessment = &view.assessment;
             let alert = failed.and_then(|failed| {
                 let cause =
@@ -252,7 +260,6 @@ impl Shard {
     ) -> Result<Batch> {
         self.check_reject_rate(now)?;
         for watch in &mut self.watches {
-            self.draft.solves += watch.take_solves();
             watch.save(&mut self.shelf)?;
         }
         for (receiver, missed) in self.notices.save(&mut self.shelf, delivered)? {

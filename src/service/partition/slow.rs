@@ -29,6 +29,7 @@ pub struct Report {
     pub courses: Vec<Course>,
     pub figures: Option<SlowFigures>,
     pub solves: u64,
+    pub took: Duration,
 }
 
 pub struct Lane {
@@ -119,6 +120,14 @@ impl Desk {
             _ => self.owed_to_rules.saturating_sub(started.elapsed()),
         };
         let (alarms, courses) = (self.analyst.alarms(), self.analyst.courses());
-        Report { done, alerts, alarms, courses, figures, solves: self.analyst.solves() - solves }
+        Report {
+            done,
+            alerts,
+            alarms,
+            courses,
+            figures,
+            solves: self.analyst.solves() - solves,
+            took: started.elapsed(),
+        }
     }
 }

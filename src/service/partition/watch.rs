@@ -177,7 +177,8 @@ impl Watch {
 
     /// The solves since the last call, but for the slow lane's.
     pub fn take_solves(&mut self) -> u64 {
-        self.monitor.solves() - std::mem::replace(&mut self.solves, self.monitor.solves())
+        let solves = self.monitor.solves();
+        solves - std::mem::replace(&mut self.solves, solves)
     }
 
     pub fn silence(&self, now: Timestamp) -> Reading<'_> {
@@ -197,7 +198,8 @@ impl Watch {
             }
         }
         let assessment = self.monitor.assess_with(self.slow.as_ref().and_then(|slow| slow.figures.as_ref()));
-        let view = View { assessment: assessment.clone(), alarms: self.alarms(), computed: now };
+        let source = (self.monitor.portfolio().clone(), self.monitor.present().into_owned());
+        let view = View { assessment: assessment.clone(), alarms: self.alarms(), computed: now, source };
         let failed = view.failures().max(std::mem::take(&mut self.blinded).into());
         (self.changed, self.assessed_at, self.unpublished) = (false, Some(now), Some(assessment));
         (view, Some(failed).filter(|failed| *failed > 0 || self.has_every_figure()))

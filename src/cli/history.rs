@@ -1,0 +1,76 @@
+//! Reads a whole file of events, for the commands that need all of it in time order.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use tracing::warn;
+
+use super::{counted, progress};
+use crate::config::Config;
+use crate::input::Lines;
+use crate::monitor::{Event, Rejection, decode, unknown_portfolio};
+
+const REJECTIONS_LOGGED: u64 = 100;
+
+/// One portfolio's events by rising time, and their line numbers.
+pub type Numbered = (Vec<Event>, Vec<u64>);
+
+/// Reports the lines that could not be used.
+pub struct Rejections {
+    file: String,
+    count: u64,
+}
+
+impl Rejections {
+    pub fn add(&mut self, line: u64, rejection: &Rejection) {
+        self.count += 1;
+        if self.count <= REJECTIONS_LOGGED {
+            warn!("{} line {line}: rejected: {rejection}", self.file);
+        }
+    }
+
+    pub fn finish(self) -> anyhow::Result<()> {
+        ensure!(
+            self.count == 0,
+            "{}: {} rejected; the result leaves them out",
+            self.file,
+            counted(self.count, "line")
+        );
+        Ok(())
+    }
+}
+
+/// By portfolio, leaving out what is after `until`. With a configuration, other portfolios' events are rejected.
+pub fn read(
+    path: &Path,
+    config: Option<&Config>,
+    until: Option<Timestamp>,
+) -> anyhow::Result<(BTreeMap<String, Numbered>, Rejections)> {
+    let mut rejections = Rejections { file: path.display().to_string(), count: 0 };
+    let unreadable = || format!("cannot read {}", path.display());
+    let (mut lines, progress) = (Lines::open(path).with_context(unreadable)?, progress::bar(0, "Reading"));
+    let mut all = BTreeMap::<String, Vec<(Event, u64)>>::new();
+    while let Some((line, bytes)) = lines.next().with_context(unreadable)? {
+        progress.inc(1);
+        let known = |event: Event| match config.filter(|_| !all.contains_key(&event.portfolio)) {
+            Some(config) if config.portfolios.iter().all(|known| known.name != event.portfolio) => {
+                Err(unknown_portfolio(&event.portfolio, &config.portfolios))
+            }
+            _ => Ok(event),
+        };
+        match decode(bytes).and_then(known) {
+            Ok(event) if until.is_some_and(|until| event.time > until) => {}
+            Ok(event) => all.entry(event.portfolio.clone()).or_default().push((event, line)),
+            Err(rejection) => progress.suspend(|| rejections.add(line, &rejection)),
+        }
+    }
+    ensure!(
+        !all.is_empty(),
+        "{} has no usable event. A table of loans or losses goes through `ruinwatch import` first",
+        path.display()
+    );
+    all.values_mut().for_each(|events| events.sort_by_key(|(event, _)| event.time));
+    Ok((all.into_iter().map(|(name, events)| (name, events.into_iter().unzip())).collect(), rejections))
+}

@@ -1,0 +1,138 @@
+//! Runs the monitor over a history, and scores what it expected against what came.
+
+mod chart;
+mod forecast;
+pub mod report;
+mod score;
+mod verdict;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+pub use verdict::{Test, Verdict};
+
+use super::history::{Loss, are_dates};
+use crate::model::{Observe, Portfolio, years_between};
+use crate::monitor::{Alert, Assessment, Event, Monitor, Outcome, Rejection, Rule};
+use score::{Period, Score};
+
+/// The most assessments that are computed for the plots.
+const POINTS: usize = 160;
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename = "backtest")]
+pub struct Backtest {
+    pub portfolio: String,
+    pub model: String,
+    pub from: Timestamp,
+    pub to: Timestamp,
+    pub period: Observe,
+    pub verdict: Verdict,
+    pub tests: Vec<Test>,
+    #[serde(skip)]
+    pub alerts: Vec<Alert>,
+    /// By position among the events.
+    #[serde(skip)]
+    pub rejections: Vec<(usize, Rejection)>,
+    #[serde(skip)]
+    periods: Vec<Period>,
+    #[serde(skip)]
+    assessments: Vec<Assessment>,
+    /// The posterior at the end of each period.
+    #[serde(skip)]
+    posteriors: Vec<(Timestamp, Vec<f64>)>,
+}
+
+/// The period that the filter weighs, or else the longest of which the history has forty.
+fn period(portfolio: &Portfolio, years: f64) -> Observe {
+    let lengths = [(Observe::Year, 1.0), (Observe::Quarter, 4.0), (Observe::Month, 12.0)];
+    match portfolio.environment.observe() {
+        Observe::Continuous => lengths
+            .into_iter()
+            .find(|(_, each)| years * each >= 40.0 || (*each == 12.0 && years >= 1.0))
+            .map_or(Observe::Day, |found| found.0),
+        observed => observed,
+    }
+}
+
+/// From one portfolio's events in time order. Those before `from` only inform the filter. `tick` is called for each.
+pub fn run(
+    (portfolio, rules): (&Arc<Portfolio>, &[Arc<Rule>]),
+    events: &[Event],
+    (from, now): (Option<Timestamp>, Timestamp),
+    tick: &dyn Fn(),
+) -> Result<Backtest, String> {
+    let credible = || {
+        events
+            .iter()
+            .map(|event| event.time)
+            .filter(|time| *time <= crate::model::shift_years(now, portfolio.max_future_years))
+    };
+    let (start, to) =
+        portfolio.start.or(credible().next()).zip(credible().next_back()).ok_or("has no events")?;
+    let from = from.map_or(start, |from| from.max(start));
+    if from >= to {
+        return Err(format!("has no history after {from}"));
+    }
+    let period = period(portfolio, years_between(from, to));
+    let later = std::iter::successors(period.period_end(from), |end| period.period_end(*end));
+    let ends: Vec<Timestamp> = [from].into_iter().chain(later.take_while(|end| *end < to)).collect();
+    let (stride, dated) = (ends.len().div_ceil(POINTS), are_dates(credible()));
+
+    let mut monitor = Monitor::new(portfolio, rules);
+    let (mut score, mut ends) = (None::<Score>, ends.into_iter().enumerate().peekable());
+    let (mut alerts, mut rejections, mut assessments, mut posteriors) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let wait = |monitor: &mut Monitor, score: &mut Option<Score>, time: Timestamp| {
+        let before = monitor.standing();
+        monitor.advance(time).map_err(|rejection| rejection.to_string())?;
+        let after = monitor.standing();
+        score.iter_mut().for_each(|score| score.wait(&before, &after));
+        Ok::<_, String>(after)
+    };
+    for (at, event) in events.iter().enumerate() {
+        while let Some((number, end)) = ends.next_if(|(_, end)| *end <= event.time) {
+            let standing = wait(&mut monitor, &mut score, end)?;
+            score
+                .get_or_insert_with(|| Score::new(portfolio.clone(), standing.clone(), events.len(), dated))
+                .close(&standing);
+            posteriors.push((end, standing.posterior.to_vec()));
+            assessments.extend((number % stride == 0 && number > 0).then(|| monitor.assess()));
+        }
+        let before = wait(&mut monitor, &mut score, event.time.clamp(start, to))?;
+        match monitor.apply(event, now) {
+            Ok((Outcome::Duplicate, _)) => {}
+            Ok((_, raised)) => {
+                alerts.extend(raised);
+                score
+                    .as_mut()
+                    .zip(Loss::of(event, portfolio))
+                    .into_iter()
+                    .for_each(|(score, loss)| score.lose(&loss, &before));
+            }
+            Err(rejection) => rejections.push((at, rejection)),
+        }
+        tick();
+    }
+    let (mut score, standing) = (score.ok_or("has no history to score")?, monitor.standing());
+    score.close(&standing);
+    posteriors.push((to, standing.posterior.to_vec()));
+    assessments.push(monitor.assess());
+    let mut tests = score.tests();
+    Ok(Backtest {
+        portfolio: portfolio.name.clone(),
+        model: portfolio.version.clone(),
+        verdict: verdict::judge(&mut tests),
+        periods: score.periods,
+        from,
+        to,
+        period,
+        tests,
+        alerts,
+        rejections,
+        assessments,
+        posteriors,
+    })
+}

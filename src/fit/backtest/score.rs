@@ -1,0 +1,231 @@
+//! Keeps the evidence for a backtest's tests as a history unfolds. Each standing that it is shown knows only its past.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::forecast::{self, Outcome, multipliers, rate};
+use super::verdict::Test;
+use crate::fit::history::{Loss, Stream};
+use crate::model::{Cause, Observe, Portfolio, years_between};
+use crate::monitor::Standing;
+use crate::numeric::ln_sum;
+
+pub struct Period {
+    pub end: Timestamp,
+    pub count: Outcome,
+    /// Absent if some loss had no amount.
+    pub total: Option<Outcome>,
+}
+
+pub struct Score {
+    portfolio: Arc<Portfolio>,
+    streams: Vec<Stream>,
+    rng: Xoshiro256PlusPlus,
+    draws: usize,
+    /// Whether the events have dates, and no time of day.
+    dated: bool,
+    /// The standing at the start of this period, and for each stream its exposure and its losses since.
+    opening: Standing,
+    exposure: Vec<f64>,
+    losses: Vec<f64>,
+    /// All of this period's losses, and their total if it is known.
+    seen: (f64, Option<f64>),
+    /// The same as `losses` and `exposure`, over all periods, with no allowance for age or count.
+    totals: Vec<(f64, f64)>,
+    /// How many losses the model has expected so far, and how many it had at each loss.
+    due: f64,
+    rescaled: Vec<f64>,
+    ln_likelihood: f64,
+    sizes: Vec<f64>,
+    pub periods: Vec<Period>,
+}
+
+impl Score {
+    pub fn new(portfolio: Arc<Portfolio>, opening: Standing, events: usize, dated: bool) -> Self {
+        let streams = forecast::streams(&portfolio);
+        let most = if portfolio.factors.is_some() { 500 } else { 2000 };
+        Self {
+            rng: Xoshiro256PlusPlus::seed_from_u64(portfolio.seed),
+            draws: (20_000_000 / events.max(1)).clamp(400, most),
+            exposure: vec![0.0; streams.len()],
+            losses: vec![0.0; streams.len()],
+            seen: (0.0, Some(0.0)),
+            totals: vec![(0.0, 0.0); streams.len()],
+            due: 0.0,
+            rescaled: Vec::new(),
+            ln_likelihood: 0.0,
+            sizes: Vec::new(),
+            periods: Vec::new(),
+            portfolio,
+            streams,
+            dated,
+            opening,
+        }
+    }
+
+    fn is_continuous(&self) -> bool {
+        self.portfolio.environment.observe() == Observe::Continuous
+    }
+
+    /// What multiplies one obligor's rate to give each stream's, between two standings.
+    fn at_risk(&self, from: &Standing, to: &Standing) -> Vec<f64> {
+        let each = |&(g, cause): &Stream| {
+            let (segment, ages) =
+                (&self.portfolio.segments[g], [from.time, to.time].map(|time| self.portfolio.age(time)));
+            segment.exposed(cause, from.counts[g])
+                * if cause == Cause::Default { segment.hazard(ages[0], ages[1]) } else { 1.0 }
+        };
+        self.streams.iter().map(each).collect()
+    }
+
+    /// Each stream's expected yearly rate for one obligor.
+    fn rates(&self, standing: &Standing) -> Vec<f64> {
+        let mean = |stream: Stream| {
+            standing
+                .posterior
+                .iter()
+                .enumerate()
+                .map(|(j, p)| p * rate(&self.portfolio, stream, j))
+                .sum::<f64>()
+        };
+        multipliers(&self.portfolio, standing, &self.streams, None)
+            .iter()
+            .zip(&self.streams)
+            .map(|(m, s)| m * mean(*s))
+            .collect()
+    }
+
+    fn intensity(&self, standing: &Standing) -> f64 {
+        self.rates(standing)
+            .iter()
+            .zip(self.at_risk(standing, standing))
+            .map(|(rate, count)| rate * count)
+            .sum()
+    }
+
+    /// Time with no event.
+    pub fn wait(&mut self, from: &Standing, to: &Standing) {
+        let years = from.time.zip(to.time).map_or(0.0, |(from, to)| years_between(from, to));
+        for (at, count) in self.at_risk(from, to).into_iter().enumerate() {
+            self.exposure[at] += count * years;
+            self.totals[at].1 += from.counts[self.streams[at].0] as f64 * years;
+        }
+        self.due += match self.portfolio.factors {
+            Some(_) if self.is_continuous() => years * (self.intensity(from) * self.intensity(to)).sqrt(),
+            _ => to.fit.due - from.fit.due,
+        };
+    }
+
+    /// `before` is the standing just before the loss.
+    pub fn lose(&mut self, loss: &Loss, before: &Standing) {
+        self.seen =
+            (self.seen.0 + loss.count as f64, self.seen.1.zip(loss.amount).map(|(sum, amount)| sum + amount));
+        let Some(at) = self.streams.iter().position(|stream| *stream == loss.stream) else {
+            self.ln_likelihood = f64::NEG_INFINITY;
+            return;
+        };
+        let (segment, count) = (&self.portfolio.segments[loss.stream.0], loss.count as f64);
+        (self.losses[at], self.totals[at].0) = (self.losses[at] + count, self.totals[at].0 + count);
+        let allowance = self.at_risk(before, before)[at] / before.counts[loss.stream.0] as f64;
+        self.ln_likelihood += count * if allowance.is_nan() { 0.0 } else { allowance.ln() };
+        if self.is_continuous() {
+            self.ln_likelihood += count * self.rates(before)[at].ln();
+            // A date stands for some time in its day.
+            let day = if self.dated { self.intensity(before) / 365.25 } else { 0.0 };
+            self.rescaled
+                .extend((0..loss.count.min(1000)).map(|_| self.due + day * self.rng.random::<f64>()));
+        }
+        if let (Some(losses), Some(amount), 1) = (segment.losses(loss.stream.1), loss.amount, loss.count) {
+            // By period, the posterior is too stale to say which of several laws an amount came from.
+            if self.is_continuous() || losses.laws.iter().all(|law| *law == losses.laws[0]) {
+                let (share, weights) =
+                    (self.rng.random(), before.posterior.iter().zip(&losses.rates).map(|(p, rate)| p * rate));
+                let rank: f64 = weights
+                    .clone()
+                    .zip(&losses.laws)
+                    .map(|(weight, law)| weight * law.rank(amount, share))
+                    .sum();
+                self.sizes.extend(Some(rank / weights.sum::<f64>()).filter(|rank| rank.is_finite()));
+            }
+        }
+    }
+
+    /// Ends a period at this standing.
+    pub fn close(&mut self, standing: &Standing) {
+        let Self { portfolio, opening, streams, exposure, rng, .. } = self;
+        let Some((start, end)) = opening.time.zip(standing.time).filter(|(start, end)| start < end) else {
+            return;
+        };
+        let years = years_between(start, end);
+        let (counts, totals) = (0..self.draws)
+            .map(|_| forecast::draw(portfolio, opening, (streams, exposure), years, rng).into())
+            .unzip();
+        // A period with nobody at risk would pass every test.
+        if exposure.iter().any(|exposure| *exposure > 0.0) || self.seen.0 > 0.0 {
+            let (count, total) = (
+                Outcome::new(self.seen.0, counts, rng),
+                self.seen.1.map(|seen| Outcome::new(seen, totals, rng)),
+            );
+            self.periods.push(Period { end, count, total });
+        }
+        if !self.is_continuous() {
+            self.ln_likelihood += self.period_likelihood(years);
+        }
+        (self.opening, self.seen) = (standing.clone(), (0.0, Some(0.0)));
+        self.exposure.fill(0.0);
+        self.losses.fill(0.0);
+    }
+
+    /// As the filter has it: the whole period is in the state that it ends in.
+    fn period_likelihood(&mut self, years: f64) -> f64 {
+        let Self { portfolio, opening, streams, rng, .. } = self;
+        let learnt = opening.hidden.learnt.as_ref().map(|chances| portfolio.environment.drawing(chances));
+        let moves = (learnt.as_ref().unwrap_or(&portfolio.environment).generator() * years).exp();
+        let ahead = moves.tr_mul(&nalgebra::DVector::from_column_slice(&opening.posterior));
+        let (draws, mut terms) = (if portfolio.factors.is_some() { self.draws } else { 1 }, Vec::new());
+        for multipliers in (0..draws).map(|_| multipliers(portfolio, opening, streams, Some(rng))) {
+            for (j, chance) in ahead.iter().enumerate() {
+                let each = (0..streams.len()).map(|at| {
+                    let rate = multipliers[at] * rate(portfolio, streams[at], j);
+                    (if self.losses[at] > 0.0 { self.losses[at] * rate.ln() } else { 0.0 })
+                        - rate * self.exposure[at]
+                });
+                terms.push((chance.max(0.0) / draws as f64).ln() + each.sum::<f64>());
+            }
+        }
+        ln_sum(terms.iter().copied())
+    }
+
+    pub fn tests(&mut self) -> Vec<Test> {
+        let counts: Vec<Outcome> = self.periods.iter().map(|period| period.count).collect();
+        let totals: Vec<Outcome> = self.periods.iter().filter_map(|period| period.total).collect();
+        // Leaving out the periods that had a loss with no amount would leave the quiet ones.
+        let totals = if totals.len() == counts.len() { totals } else { Vec::new() };
+        self.rescaled.sort_by(f64::total_cmp);
+        let timing = match self.is_continuous() {
+            true => {
+                let gaps = self.rescaled.windows(2).map(|pair| -(pair[0] - pair[1]).exp_m1());
+                Test::uniform("time_rescaling", gaps.collect(), "rescaled gaps between losses")
+            }
+            false => Test::uniform(
+                "time_rescaling",
+                counts.iter().map(|count| count.rank).collect(),
+                "periods' counts",
+            ),
+        };
+        let best = |&(losses, exposure): &(f64, f64)| {
+            if losses * exposure > 0.0 { losses * ((losses / exposure).ln() - 1.0) } else { 0.0 }
+        };
+        let own = self.ln_likelihood - if self.is_continuous() { self.due } else { 0.0 };
+        vec![
+            Test::coverage("count_coverage", &counts, "periods"),
+            Test::coverage("loss_coverage", &totals, "periods, all with amounts"),
+            timing,
+            Test::uniform("loss_sizes", self.sizes.clone(), "amounts of single losses"),
+            Test::likelihood(own - self.totals.iter().map(best).sum::<f64>(), self.streams.len()),
+        ]
+    }
+}

@@ -1,0 +1,213 @@
+//! One segment of a fitted configuration.
+
+use super::page::{Page, by_state, list, number, range};
+use super::{Calibrated, Given, Opening};
+use crate::config::{Written, toml_text};
+use crate::fit::laws::{FEW, FittedLaw};
+use crate::fit::{FittedStream, book::chosen};
+use crate::model::Cause;
+use crate::text::figure;
+
+/// An assumed income is the expected loss times this.
+const LOADING: f64 = 1.2;
+/// These keys belong to models of default that a fit replaces.
+const REPLACED: [&str; 3] = ["loadings", "time_to_default", "by_count"];
+
+pub fn keys(cause: Cause) -> [&'static str; 2] {
+    if cause == Cause::Default { ["default_rate", "loss"] } else { ["other_rate", "other_loss"] }
+}
+
+impl Calibrated<'_> {
+    pub(super) fn segment(&self, page: &mut Page, at: usize, given: &Given) {
+        let (outline, states) = (&self.book.outline.segments[at], self.states.len());
+        let name = &outline.name;
+        let written = self.base.and_then(|(_, written)| written.get("segments")?.items().get(at).copied());
+        page.header("[[portfolios.segments]]");
+        page.line(format!("name = {}", toml_text(name)));
+        if self.book.guessed[at] {
+            page.assume(
+                format!("obligors of {name:?}"),
+                "the events do not say how many there are, so the rates are the whole segment's.",
+            );
+        }
+        let last = &self.book.history.counts[self.book.history.counts.len() - 1].1;
+        page.line(format!(
+            "obligors = {}",
+            if given.opening == Opening::End { last[at] } else { outline.obligors }
+        ));
+
+        let streams: Vec<&FittedStream> =
+            self.fitted.streams.iter().filter(|stream| stream.stream.0 == at).collect();
+        if streams.is_empty() {
+            page.comment("No obligor was ever in this segment, so nothing is known of its risk.");
+        }
+        let expected: f64 = streams.iter().map(|stream| self.stream(page, stream, written, given)).sum();
+        let fits = |value: &Written<'_>| [0, states].contains(&value.items().len());
+        let mut unfit =
+            vec!["name", "obligors", "default_rate", "loss", "other_rate", "other_loss", "income"];
+        match (chosen(&given.income, name), written.and_then(|written| written.get("income")), self.base) {
+            (Some(income), ..) => page.line(format!("income = {income:?}")),
+            (_, Some(income), _) if fits(&income) => page.line(format!("income = {}", income.inline())),
+            (_, Some(_), Some((base, _))) => {
+                page.comment("The average over the states of the given configuration.");
+                let shares = base.environment.long_run();
+                page.line(format!(
+                    "income = {}",
+                    number(shares.iter().zip(&base.segments[at].income).map(|(p, x)| p * x).sum())
+                ));
+            }
+            _ => {
+                page.assume(
+                    format!("income of {name:?}"),
+                    &format!(
+                        "{LOADING} times the expected loss, for one obligor and one year. Give --income."
+                    ),
+                );
+                page.line(format!("income = {}", number(LOADING * expected)));
+            }
+        }
+        for (key, value) in written
+            .iter()
+            .flat_map(|written| written.entries())
+            .filter(|entry| !unfit.contains(&entry.0))
+            .collect::<Vec<_>>()
+        {
+            let incomes = value.items().into_iter().filter_map(|entry| entry.get("income"));
+            let by_old_states = if key == "income_schedule" {
+                !incomes.clone().all(|income| fits(&income))
+            } else {
+                !fits(&value)
+            };
+            if REPLACED.contains(&key) || by_old_states {
+                page.assume(
+                    format!("{key} of {name:?}"),
+                    &format!("no {key}. The given one does not suit the fitted model."),
+                );
+                unfit.push(key);
+            }
+        }
+        page.lines(written.map(|written| written.lines(&unfit)).unwrap_or_default());
+    }
+
+    /// Gives the long-run expected loss, for one obligor and one year.
+    fn stream(
+        &self,
+        page: &mut Page,
+        stream: &FittedStream,
+        written: Option<Written<'_>>,
+        given: &Given,
+    ) -> f64 {
+        let ((at, cause), rates) = (stream.stream, &stream.rates);
+        let ([rate_key, law_key], name) = (keys(cause), &self.book.outline.segments[at].name);
+        let ranges = self.states.iter().zip(rates).map(|(state, rate)| format!("{state} {}", range(rate)));
+        let (losses, exposure) = (figure(stream.losses, 1), figure(stream.exposure, 3));
+        page.comment(format!(
+            "From {losses} in {exposure} obligor-years. 95% intervals: {}.",
+            ranges.collect::<Vec<_>>().join("; ")
+        ));
+        if stream.losses == 0.0 {
+            page.assume(
+                format!("{rate_key} of {name:?}"),
+                "with none seen, it rests on the prior and on the other segments.",
+            );
+        }
+        page.line(format!("{rate_key} = {}", by_state(rates.iter().map(|rate| number(rate.value)))));
+
+        let own = stream.law.as_ref().filter(|law| law.amounts >= FEW);
+        let configured = self
+            .base
+            .and_then(|(base, _)| base.segments.get(at)?.losses(cause))
+            .zip(written.and_then(|written| written.get(law_key)));
+        let key = format!("{law_key} of {name:?}");
+        let means: Vec<f64> = match (own, configured, self.fitted.pooled.as_ref().or(stream.law.as_ref())) {
+            (Some(law), ..) => self.law(page, law_key, law),
+            (_, Some((losses, law)), _) => {
+                page.comment("As given: the events have too few amounts.");
+                let (laws, last) = (law.items(), losses.laws.len() - 1);
+                let whole = laws.is_empty() || laws.len() == rates.len();
+                page.line(format!("{law_key} = {}", if whole { law } else { laws[last] }.inline()));
+                (0..rates.len()).map(|j| losses.laws[if whole { j.min(last) } else { last }].mean()).collect()
+            }
+            (_, _, Some(law)) if chosen(&given.loss, name).is_none() => {
+                page.assume(key, &format!("the segment has fewer than {FEW} amounts, so this is from all that the portfolio has. Give --loss."));
+                self.law(page, law_key, law)
+            }
+            _ => {
+                let amount = chosen(&given.loss, name).unwrap_or_else(|| {
+                    page.assume(
+                        key,
+                        "the events have no amounts, so money is counted in losses. Give --loss.",
+                    );
+                    1.0
+                });
+                page.line(format!("{law_key} = {{ kind = \"fixed\", amount = {amount:?} }}"));
+                vec![amount; rates.len()]
+            }
+        };
+        (0..rates.len()).map(|j| self.fitted.long_run[j] * rates[j].value * means[j]).sum()
+    }
+
+    /// Gives the mean in each state.
+    fn law(&self, page: &mut Page, key: &str, law: &FittedLaw) -> Vec<f64> {
+        let chosen = &law.candidates[0];
+        page.comment(format!(
+            "From {} amounts, of which the largest is {}.",
+            law.amounts,
+            figure(law.largest, 4)
+        ));
+        if law.zeros > 0 {
+            page.comment(format!(
+                "{} more were zero. They count in the rate but not here, which errs on the safe side.",
+                law.zeros
+            ));
+        }
+        page.line(format!(
+            "#   {:12} {:>9} {:>14} {:>14}  Amounts beyond it ({} are due)",
+            "Law",
+            "BIC",
+            "Mean",
+            "99% point",
+            figure(0.01 * law.amounts as f64, 2)
+        ));
+        for other in &law.candidates {
+            let [mean, quantile] = [other.mean, other.quantile].map(|value| figure(value, 4));
+            let verdict = if other.tail_too_light { ": its tail is too light" } else { "" };
+            page.line(format!(
+                "#   {:12} {:>+9.1} {mean:>14} {quantile:>14}  {}{verdict}",
+                other.kind,
+                other.bic - chosen.bic,
+                other.beyond
+            ));
+        }
+        let ranges = chosen
+            .parameters
+            .iter()
+            .filter(|entry| entry.1.low.is_some())
+            .map(|(key, value)| format!("{key} {}", range(value)));
+        let scales = self
+            .states
+            .iter()
+            .zip(&law.scales)
+            .map(|(state, scale)| format!("the multiple in {state} {}", range(scale)));
+        let ranges: Vec<String> = ranges.chain(scales).collect();
+        if !ranges.is_empty() {
+            page.comment(format!("95% intervals: {}.", ranges.join("; ")));
+        }
+        let scaled = |scale: f64| {
+            let is_money = |key: &str| key != "shape" && (chosen.kind != "beta" || key == "exposure");
+            let each = chosen.parameters.iter().map(|(key, x)| {
+                format!(", {key} = {}", number(x.value * if is_money(key) { scale } else { 1.0 }))
+            });
+            format!("{{ kind = {:?}{} }}", chosen.kind, each.collect::<String>())
+        };
+        let laws = if law.scales.is_empty() {
+            scaled(1.0)
+        } else {
+            list(law.scales.iter().map(|scale| scaled(scale.value)))
+        };
+        page.line(format!("{key} = {laws}"));
+        (0..self.states.len())
+            .map(|j| chosen.mean * law.scales.get(j).map_or(1.0, |scale| scale.value))
+            .collect()
+    }
+}

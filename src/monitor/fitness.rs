@@ -1,0 +1,77 @@
+//! How well the model describes the recent events, as scores that are about standard normal while it is right.
+
+use serde::{Deserialize, Serialize};
+
+/// Evidence fades by a factor of e over this many losses: those expected for the counts, and those seen for the sizes.
+const MEMORY: f64 = 100.0;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Fitness {
+    /// How many losses the filter has expected since the start.
+    pub due: f64,
+    /// Faded sums: the losses seen, those expected, and the variance of their difference.
+    counts: [f64; 3],
+    /// Faded sums: the amounts' ranks in their laws, standardised, and the variance of that.
+    sizes: [f64; 2],
+}
+
+/// Positive where there are more losses, or larger ones, than the model expects.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct Scores {
+    /// Absent for a model with factors.
+    pub counts: Option<f64>,
+    pub sizes: f64,
+    /// The larger of the two, in size.
+    pub misfit: f64,
+}
+
+impl Fitness {
+    /// Time in which `expected` losses were due and `seen` came, spread evenly over it.
+    pub fn expect(&mut self, expected: f64, seen: f64) {
+        let fade = |power: f64| (-power * expected / MEMORY).exp();
+        let mean_weight = |power: f64| {
+            if expected > 0.0 {
+                -(-power * expected / MEMORY).exp_m1() * MEMORY / (power * expected)
+            } else {
+                1.0
+            }
+        };
+        // A period's losses may all be one count, whose noise does not fade within it.
+        let variance = if seen > 0.0 { mean_weight(1.0).powi(2) } else { mean_weight(2.0) };
+        let [observed, due, noise] = self.counts;
+        self.counts = [
+            observed * fade(1.0) + seen * mean_weight(1.0),
+            due * fade(1.0) + expected * mean_weight(1.0),
+            noise * fade(2.0) + expected * variance,
+        ];
+        self.due += expected;
+    }
+
+    /// `count` amounts, whose ranks in their laws add up to `ranks`.
+    pub fn rank(&mut self, count: u64, ranks: f64) {
+        let (count, fade) = (count as f64, (-(count as f64) / MEMORY).exp());
+        self.sizes = [
+            self.sizes[0] * fade + (ranks - count / 2.0) * 12f64.sqrt(),
+            self.sizes[1] * fade * fade + count,
+        ];
+    }
+
+    pub fn fits(&self) -> bool {
+        self.counts
+            .iter()
+            .chain([&self.due, &self.sizes[1], &self.sizes[0].abs()])
+            .all(|sum| (0.0..1e100).contains(sum))
+    }
+
+    /// The counts' score is the signed root of the Poisson deviance, which holds even where few losses are due.
+    pub fn scores(&self, with_counts: bool) -> Scores {
+        let [seen, due, noise] = self.counts;
+        let (due, noise) = (due.max(1e-3), noise.max(1e-3));
+        let deviance = 2.0 * (if seen > 0.0 { seen * (seen / due).ln() } else { 0.0 } - (seen - due));
+        let counts =
+            Some((deviance.max(0.0) * due / noise).sqrt().copysign(seen - due)).filter(|_| with_counts);
+        let counts = counts.map(|score| if self.counts == [0.0; 3] { 0.0 } else { score });
+        let sizes = self.sizes[0] / self.sizes[1].max(1.0).sqrt();
+        Scores { counts, sizes, misfit: sizes.abs().max(counts.unwrap_or(0.0).abs()) }
+    }
+}
