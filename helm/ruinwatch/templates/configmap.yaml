@@ -1,0 +1,8 @@
+{{- if not .Values.existingConfigMap.name }}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "ruinwatch.metadata" . | nindent 2 }}
+data:
+  {{- dict (include "ruinwatch.configKey" .) (.Values.configToml | default (toYaml .Values.config)) | toYaml | nindent 2 }}
+{{- end }}
