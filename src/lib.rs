@@ -7,6 +7,7 @@
 mod cli;
 mod config;
 mod fit;
+mod import;
 mod input;
 mod model;
 mod monitor;

@@ -4,7 +4,7 @@ mod common;
 
 use std::time::{Duration, Instant};
 
-use common::daemon::{Daemon, produce, read};
+use common::daemon::{Daemon, client, produce, read};
 use common::hook::Hook;
 use common::{json_lines, project_file, ruinwatch, write};
 use nix::sys::signal::Signal;
@@ -331,7 +331,14 @@ fn a_token_guards_everything_but_the_probes_and_can_be_replaced() {
     let Setup { config, .. } = &setup(&format!("[http]\ntoken_file = {token:?}"), SMALL);
     let mut daemon = Daemon::run(config);
     daemon.wait_until_ready();
-    for path in ["/", "/metrics", "/api/v1/portfolios", "/api/v1/portfolios/x", "/api/v1/alerts", "/other"] {
+    for path in [
+        "/status/fleet",
+        "/metrics",
+        "/api/v1/portfolios",
+        "/api/v1/portfolios/x/what-if",
+        "/api/v1/alerts",
+        "/other",
+    ] {
         let statuses = ["", "Bearer ", "Bearer firs", "Basic first", "bearer first"]
             .map(|offer| daemon.get_as(path, offer).0);
         assert!(statuses[..4] == [401; 4] && statuses[4] != 401, "{path} {statuses:?}");
@@ -369,3 +376,41 @@ reserve = 10
 method = "simulation"
 segments = [{ name = "s", other_rate = 1e8, other_loss = { kind = "exponential", mean = 1 } }]
 "#;
+
+#[test]
+fn a_what_if_from_live_state_is_the_one_from_the_same_events_and_changes_nothing() {
+    let Setup { config, .. } = &setup("", &model());
+    ruinwatch(&["send", "--config", config, EVENTS], b"").ok();
+    let expected = &ruinwatch(&["replay", "--config", config, "--format", "json", EVENTS], b"")
+        .ok()
+        .records("assessment")[0];
+    let mut daemon = Daemon::run(config);
+    daemon.wait_for_assessment(expected);
+    let segment = expected["obligors"].as_object().unwrap().keys().next().unwrap();
+    let ask = |flags: &[&str]| {
+        ruinwatch(&[&["what-if", "--config", config, "--format", "json"], flags].concat(), b"")
+    };
+    let [live, replayed] = [["--url", &daemon.url()], ["--events", EVENTS]].map(|source| {
+        ask(&[source, ["--reverse", segment], ["--dividend", "-50"]].concat())
+            .ok()
+            .records("what_if")
+            .remove(0)
+    });
+    assert_eq!((&live, &live["before"]), (&replayed, expected));
+    assert!(live["limits"][0]["defaults_to_cross"].as_u64() > Some(0));
+    let refused = ask(&["--url", &daemon.url(), "--state", "none"]);
+    assert!(refused.status == 2 && refused.stderr.contains("no state"), "{}", refused.stderr);
+    for (body, status) in [("{\"divident\":1}".to_owned(), 400), (" ".repeat(70_000), 413)] {
+        assert_eq!(
+            client().post(daemon.url() + "/api/v1/portfolios/p/what-if").send(body).unwrap().status(),
+            status
+        );
+    }
+    daemon.wait_for_assessment(expected);
+
+    let (fleet, detail) = (daemon.json("/status/fleet"), daemon.json("/status/portfolios/p"));
+    let ruin = expected["ruin"][0]["probability"].as_f64().unwrap();
+    assert_eq!(fleet["portfolios"][0]["used"], ruin / detail["limits"][0]["limit"].as_f64().unwrap());
+    assert_eq!(daemon.json("/status/portfolios/p/curves")["by_horizon"][3][1], ruin);
+    daemon.terminate();
+}

@@ -14,6 +14,7 @@ const EXAMPLES: &str = "Examples:
   ruinwatch assess --config config/lender.toml
   ruinwatch simulate --config config/lender.toml --years 10 > events.jsonl
   ruinwatch replay --config config/lender.toml events.jsonl
+  ruinwatch import loans.csv | ruinwatch fit - > model.toml
 
 Exit status: 0 on success, 2 for bad usage or configuration, 1 otherwise.";
 
@@ -37,8 +38,10 @@ pub enum Command {
         listen: SocketAddr,
     },
     /// Run the daemon: events from Kafka in; alerts, assessments and metrics out
+    #[command(after_help = "Example:\n  ruinwatch run --config model.toml")]
     Run(File),
     /// Print the figures for the portfolios as configured
+    #[command(after_help = "Example:\n  ruinwatch assess --config model.toml --compare")]
     Assess {
         #[command(flatten)]
         file: File,
@@ -49,8 +52,12 @@ pub enum Command {
         compare: bool,
     },
     /// Apply a file of events; print the alerts, then the last assessments
+    #[command(
+        after_help = "Example:\n  ruinwatch replay --config model.toml --until 2024-06-30 events.jsonl"
+    )]
     Replay(Replay),
     /// Validate a configuration
+    #[command(after_help = "Example:\n  ruinwatch check --config model.toml")]
     Check {
         #[command(flatten)]
         file: File,
@@ -58,15 +65,35 @@ pub enum Command {
         format: Formatted,
     },
     /// Write events drawn from the configured models, as JSON Lines
+    #[command(
+        after_help = "Example:\n  ruinwatch simulate --config model.toml --years 30 --seed 7 > events.jsonl"
+    )]
     Simulate(Simulate),
     /// Produce a file of events to Kafka, keyed by portfolio
+    #[command(after_help = "Example:\n  ruinwatch send --config model.toml events.jsonl")]
     Send(Send),
+    /// Turn a table of loans, losses or counts into events
+    Import(Box<super::import::Import>),
     /// Estimate a model from events, and print it as a commented configuration
+    #[command(
+        after_help = "Example:\n  ruinwatch fit events.jsonl --reserve 5e6 --income bb=950 > model.toml"
+    )]
     Fit(super::fit::Fit),
     /// Score a model on events, using only the past at each point, and write an HTML report
+    #[command(
+        after_help = "Example:\n  ruinwatch backtest --config model.toml --from 2015-01-01 events.jsonl"
+    )]
     Backtest(super::backtest::Backtest),
     /// Show the figures under a scenario, or how many more defaults cross a limit
+    #[command(
+        after_help = "Example:\n  ruinwatch what-if --config model.toml --state stress --loans bb=200 --reverse bb"
+    )]
     WhatIf(super::what_if::WhatIf),
+    /// Print a script that completes commands and flags in a shell
+    #[command(
+        after_help = "Example:\n  ruinwatch completions bash > ~/.local/share/bash-completion/completions/ruinwatch"
+    )]
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Debug, Args)]

@@ -5,6 +5,7 @@ mod backtest;
 mod compare;
 mod fit;
 mod history;
+mod import;
 mod logging;
 mod output;
 mod progress;
@@ -19,7 +20,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::config::{Config, ConfigError};
 use crate::monitor::Monitor;
@@ -74,9 +75,15 @@ fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> 
         Command::Replay(arguments) => replay::run(&load(&arguments.file.config)?, &arguments),
         Command::Check { file, format } => check(&load(&file.config)?, &file.config, format.format),
         Command::Simulate(arguments) => simulate::run(&load(&arguments.file.config)?, &arguments),
+        Command::Import(arguments) => import::run(&arguments),
         Command::Fit(arguments) => {
             logging::start(None, log_format);
             fit::run(&arguments)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "ruinwatch", &mut script);
+            Ok(io::stdout().write_all(&script)?)
         }
         Command::Backtest(arguments) => backtest::run(&load(&arguments.file.config)?, &arguments),
         Command::WhatIf(arguments) => what_if::run(&load(&arguments.file.config)?, &arguments),

@@ -11,7 +11,7 @@ use super::tree::{Node, Problem};
 
 const MAX_RECEIVERS: usize = 64;
 const MAX_CA_BYTES: u64 = 4 << 20;
-const OWN_LABELS: [&str; 4] = ["alertname", "portfolio", "partition", "severity"];
+const OWN_LABELS: [&str; 5] = ["alertname", "portfolio", "partition", "replica", "severity"];
 
 /// One address. Each peer of an Alertmanager cluster is a receiver of its own.
 #[derive(Debug, Clone, PartialEq)]

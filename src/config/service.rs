@@ -198,6 +198,11 @@ fn properties(node: &Node<'_>, prefix: &str) -> Result<Vec<(String, String)>, Pr
         if RESERVED.contains(&key.trim_start_matches("topic.")) {
             return Err(node.problem("is set by ruinwatch itself, and cannot be overridden"));
         }
+        if ["password", "secret", "key.pem", "passphrase"].iter().any(|word| key.ends_with(word))
+            && !node.is_overridden()
+        {
+            return Err(node.problem("is a secret, so it cannot be in the file: use kafka.sasl, kafka.tls or an environment variable"));
+        }
         let value = node.text()?;
         match ClientConfig::new().set(&key, &value).create_native_config() {
             Ok(_) => found.push((key, value)),

@@ -276,6 +276,8 @@ fn no_error_or_debug_output_shows_a_secret() {
         (format!("{hook}url = \"ftp://u:hunter2@127.0.0.1\""), "receivers[0].url must be an http"),
         (format!("{hook}url = \"http://127.0.0.1/hunter2"), "line"),
         ("[http]\ntoken = \"hunter2\"".to_owned(), "token_file"),
+        ("[kafka.properties]\nsasl.password = \"hunter2\"".to_owned(), "is a secret"),
+        (format!("{hook}url = \"http://127.0.0.1\"\nlabels = \"hunter2\""), "must be a table"),
     ] {
         let loaded = Config::parse("a.toml", &format!("{GOOD}{text}"), &[]);
         let error = loaded.and_then(|config| config.check_secrets()).unwrap_err().to_string();

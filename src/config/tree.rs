@@ -120,7 +120,8 @@ impl<'a> Node<'a> {
     pub fn any_table(&self) -> Result<Table<'a>, Problem> {
         match &self.value.kind {
             ValueKind::Table(entries) => Ok(Table { node: self.clone(), entries }),
-            _ => Err(self.expected("a table")),
+            // The value is not shown, since it may be an address or a login that was put in the wrong place.
+            _ => Err(self.problem("must be a table")),
         }
     }
 
@@ -139,7 +140,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn list<T>(&self, mut read: impl FnMut(&Self) -> Result<T, Problem>) -> Result<Vec<T>, Problem> {
-        let ValueKind::Array(items) = &self.value.kind else { return Err(self.expected("a list")) };
+        let ValueKind::Array(items) = &self.value.kind else { return Err(self.problem("must be a list")) };
         items
             .iter()
             .enumerate()

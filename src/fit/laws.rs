@@ -42,6 +42,13 @@ pub struct FittedLaw {
     pub scales: Vec<Interval>,
 }
 
+impl Candidate {
+    /// Whether the amounts ask for a heavier tail than is allowed.
+    pub fn is_held(&self) -> bool {
+        self.kind == "pareto" && self.parameters[0].1.value <= LEAST_SHAPE * 1.001
+    }
+}
+
 fn keys(kind: &str) -> &'static [&'static str] {
     match kind {
         "fixed" => &["amount"],
@@ -207,6 +214,9 @@ pub fn fit<'a>(losses: impl Iterator<Item = (&'a Loss, Weights)>, states: usize)
     let largest = priced.iter().map(|((total, count), _)| total / *count as f64).reduce(f64::max)?;
     let mut candidates: Vec<_> =
         estimates(&amounts).iter().filter_map(|(kind, values)| candidate(kind, values, &amounts)).collect();
+    // A ceiling is never chosen for the sake of its tail.
+    let best = candidates.iter().map(|law| law.bic).fold(f64::INFINITY, f64::min);
+    candidates.retain(|law| law.kind != "beta" || law.bic <= best);
     candidates.sort_by(|a, b| a.tail_too_light.cmp(&b.tail_too_light).then(a.bic.total_cmp(&b.bic)));
     (!candidates.is_empty()).then_some(FittedLaw {
         candidates,

@@ -134,23 +134,24 @@ fn bic_finds_the_number_of_states_and_says_when_there_is_no_telling() {
 
 #[test]
 fn the_right_law_is_chosen_and_a_difference_between_states_is_found() {
-    let with = |law: &str| {
+    let drawn = |law: &str, seed: u64| {
         let text = TRUTH.replace("{ kind = \"exponential\", mean = 2 }", law);
-        fitted(&text, 80.0, 2, Some(2), Observe::Quarter).streams.remove(0).law.unwrap()
+        fitted(&text, 80.0, seed, Some(2), Observe::Year).streams.remove(0).law.unwrap()
     };
+    let (with, mut covered) = (|law: &str| drawn(law, 2), 0);
     for (kind, rest, last) in [
         ("lognormal", "mean = 4e4, sd = 9e4", 9e4),
         ("pareto", "shape = 1.8, scale = 5", 5.0),
         ("gamma", "shape = 0.5, mean = 3e-4", 3e-4),
     ] {
-        let law = with(&format!("{{ kind = {kind:?}, {rest} }}"));
-        let chosen = &law.candidates[0];
-        assert!(
-            chosen.kind == kind && covers(&chosen.parameters[1].1, last) && law.scales.is_empty(),
-            "{law:?}"
-        );
-        assert!(law.candidates.iter().any(|other| other.kind == "exponential" && other.tail_too_light));
+        for law in (0..10).map(|seed| drawn(&format!("{{ kind = {kind:?}, {rest} }}"), seed)) {
+            assert!(law.candidates[0].kind == kind && law.scales.is_empty(), "{law:?}");
+            assert!(law.candidates.iter().any(|other| other.kind == "exponential" && other.tail_too_light));
+            covered += usize::from(covers(&law.candidates[0].parameters[1].1, last));
+        }
     }
+    // Of 30 intervals at 95%, fewer than 25 hold about once in 300 times.
+    assert!(covered >= 25, "{covered}");
     assert_eq!(with("{ kind = \"fixed\", amount = 7 }").candidates[0].mean, 7.0);
     assert_eq!(with("{ kind = \"beta\", exposure = 10, mean = 0.45, sd = 0.25 }").candidates[0].kind, "beta");
     let law =
@@ -244,7 +245,7 @@ fn the_live_misfit_is_standard_under_the_right_model_and_large_under_a_wrong_one
     assert!(scores(&monthly, &events[..20_000]).iter().all(|scores| scores.misfit < 4.0));
     for text in [TRUTH, &monthly] {
         assert!(
-            scores(&text.replace("0.05]", "0.01]").replace("[6, 12]", "2"), &events[..4000])
+            scores(&text.replace("[0.01, 0.05]", "0.005").replace("[6, 12]", "2"), &events[..4000])
                 .iter()
                 .all(|scores| scores.counts > Some(4.5))
         );

@@ -20,7 +20,9 @@ pub use measures::{Bankruptcy, Cost, Lending, Measures, Omega, Penalty, Subset};
 pub use portfolio::{Approach, Book, MAX_MONEY, MAX_OBLIGORS, Portfolio};
 pub use segment::{AtCount, Cause, Losses, Segment};
 pub use tally::{GammaPosterior, Tally};
-pub use time::{Horizon, SECONDS_PER_YEAR, parse_duration_years, parse_time, shift_years, years_between};
+pub use time::{
+    Horizon, SECONDS_PER_YEAR, midnight, parse_duration_years, parse_time, shift_years, years_between,
+};
 pub use walk::{Walk, position};
 
 /// One value for each state of the environment.

@@ -105,6 +105,14 @@ impl Portfolio {
         if variance > 1e-14 * spreads.norm_squared() { variance } else { 0.0 }
     }
 
+    /// About how much memory its state at one instant takes.
+    pub fn ledger_bytes(&self) -> usize {
+        let (segments, states) = (self.segments.len(), self.environment.len());
+        1000 + 16 * segments
+            + 80 * states
+            + self.factors.as_ref().map_or(0, |_| 32 * segments + 16 * super::WALK_REACH)
+    }
+
     /// Whether some segment has a reserve of its own.
     pub fn has_lines(&self) -> bool {
         self.segments.iter().any(|segment| segment.reserve.is_some())

@@ -23,12 +23,12 @@ enum Phase {
 /// How a rule has gone so far on one portfolio.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Course {
-    name: String,
+    pub name: String,
     watched: (Measure, Direction),
     /// Whether the last evaluation failed. The phase is then held as it was.
     pub blind: bool,
     phase: Phase,
-    firings: u64,
+    pub firings: u64,
     /// Where the next alert's move is measured from: the safest standing since the rule last resolved or, while it is
     /// firing, the worst.
     pub turning_point: Standing,
@@ -55,14 +55,10 @@ impl Alarm {
         Self { rule, course }
     }
 
-    /// Goes on from a stored course of the same name. If that watched something else, only its count is kept, so that
-    /// no id is used twice.
+    /// Goes on from a stored course, if that was of this name and watched the same thing.
     pub fn resume(&mut self, stored: &Course) {
-        if stored.name == self.course.name {
-            self.course.firings = stored.firings;
-            if stored.watched == self.course.watched {
-                self.course = stored.clone();
-            }
+        if (&stored.name, &stored.watched) == (&self.course.name, &self.course.watched) {
+            self.course = stored.clone();
         }
     }
 

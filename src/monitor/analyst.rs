@@ -3,6 +3,7 @@
 //! A portfolio has a prompt analyst and, if some of its figures can take seconds, a slow one. An analyst depends only
 //! on the standings that it is shown, so the slow one can work behind the events and still say just what `replay` does.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::alert::Alert;
@@ -67,6 +68,13 @@ impl Analyst {
 
     pub fn courses(&self) -> Vec<Course> {
         self.alarms.iter().map(|alarm| alarm.course.clone()).collect()
+    }
+
+    /// Each rule takes the count of its name's past firings out of the table.
+    pub fn count_on(&mut self, firings: &mut BTreeMap<String, u64>) {
+        self.alarms
+            .iter_mut()
+            .for_each(|alarm| alarm.course.firings = firings.remove(&alarm.rule.name).unwrap_or(0));
     }
 
     pub fn resume(&mut self, course: &Course) {

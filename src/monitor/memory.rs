@@ -20,8 +20,9 @@ pub struct Entry(Key, u64, i64);
 pub struct Memory {
     ids: Recent,
     defaulted: Recent,
-    /// The latest time, in seconds, of an event whose id has been forgotten.
-    pub forgotten: Option<i64>,
+    /// The latest time, in seconds, of an event whose id has been forgotten: of those that had left the window, and
+    /// of those that had not. One date can hold more events than any memory, and the rest of them must still count.
+    pub forgotten: [Option<i64>; 2],
 }
 
 /// What to remember of an event, once it has been accepted.
@@ -41,7 +42,11 @@ struct Recent {
 
 impl Memory {
     /// From stored ids and obligors, of which only the last `lengths` were still remembered.
-    pub fn restored(forgotten: Option<i64>, lengths: [usize; 2], entries: [Vec<(u64, Entry)>; 2]) -> Self {
+    pub fn restored(
+        forgotten: [Option<i64>; 2],
+        lengths: [usize; 2],
+        entries: [Vec<(u64, Entry)>; 2],
+    ) -> Self {
         let [ids, defaulted] = [0, 1].map(|list| {
             let (mut recent, first) = (Recent::default(), entries[list].len().saturating_sub(lengths[list]));
             entries[list][first..].iter().for_each(|(_, entry)| recent.push(*entry));
@@ -66,7 +71,7 @@ impl Memory {
             (None, Some(name)) if self.defaulted.contents.contains_key(&key(name)) => {
                 Err(Fault::AlreadyDefaulted.because(format!("obligor {} has already defaulted", quoted(name))))
             }
-            _ if Some(event.time) < edge && Some(id.2) <= self.forgotten => Err(Fault::TooOld.because(format!(
+            _ if Some(id.2) <= self.forgotten[0].max(self.forgotten[1].filter(|_| Some(event.time) < edge)) => Err(Fault::TooOld.because(format!(
                 "the ids of events as old as {} have been forgotten, so this may be a duplicate: if it is not, send \
                  it with a later time",
                 event.time
@@ -82,7 +87,8 @@ impl Memory {
         while let Some(time) =
             self.ids.forget(|time| if Some(time) < edge { capacity } else { capacity + window::CAPACITY })
         {
-            self.forgotten = self.forgotten.max(Some(time));
+            let latest = &mut self.forgotten[usize::from(Some(time) >= edge)];
+            *latest = Some(time).max(*latest);
         }
         obligor.into_iter().for_each(|obligor| self.defaulted.push(Entry(obligor, 0, 0)));
         while self.defaulted.forget(|_| capacity).is_some() {}

@@ -11,6 +11,10 @@ use crate::model::{Portfolio, shift_years};
 
 /// The most events that stay open to reordering. Beyond this, the window is shorter than `lateness`.
 pub const CAPACITY: usize = 200_000;
+/// The most memory for the ledgers of those events.
+const MAX_BYTES: usize = 256 << 20;
+/// A late event goes back past at most this many instants, since the ledger is worked out again for each.
+const LATE_REACH: usize = 1000;
 
 #[derive(Debug)]
 pub struct Window {
@@ -126,7 +130,11 @@ impl Window {
         change: Change,
     ) -> Result<Outcome, Rejection> {
         let (outcome, time, change) = match self.earliest(portfolio).filter(|edge| time < *edge) {
-            Some(edge) => (Outcome::Late, edge, self.belated(time, edge, change)?),
+            Some(edge) => {
+                let edge =
+                    self.moments.iter().nth_back(LATE_REACH).map_or(edge, |moment| moment.time.max(edge));
+                (Outcome::Late, edge, self.belated(time, edge, change)?)
+            }
             None => (Outcome::Applied, time, change),
         };
         let at = self.moments.partition_point(|moment| moment.time < time);
@@ -174,8 +182,15 @@ impl Window {
                 "the snapshot of {time} is later than lateness allows, and would erase the events from then to {edge}"
             )));
         }
-        let counted =
-            |target: Option<usize>| self.edge.snapshots.get(&target).is_some_and(|taken| *taken > time);
+        let passed = self.moments.iter().take_while(|moment| moment.time < edge).map(|moment| &moment.net);
+        let passed: Vec<&Net> =
+            passed.filter(|net| net.reserve.is_some() || !net.censuses.is_empty()).collect();
+        let counted = |target: Option<usize>| {
+            let sets = |net: &&Net| {
+                target.map_or(net.reserve.is_some(), |g| net.censuses.iter().any(|census| census.0 == g))
+            };
+            self.edge.snapshots.get(&target).is_some_and(|taken| *taken > time) || passed.iter().any(sets)
+        };
         if counted(None) {
             (change.money, change.unpriced) = (0.0, None);
         }
@@ -186,10 +201,13 @@ impl Window {
     }
 
     fn settle(&mut self, portfolio: &Portfolio) {
-        let edge = self.earliest(portfolio);
-        while let Some(moment) =
-            self.moments.pop_front_if(|moment| Some(moment.time) < edge || self.events > CAPACITY)
+        let (edge, room) = (self.earliest(portfolio), MAX_BYTES / portfolio.ledger_bytes());
+        let mut open = self.moments.len();
+        while let Some(moment) = self
+            .moments
+            .pop_front_if(|moment| Some(moment.time) < edge || self.events > CAPACITY || open > room)
         {
+            open -= 1;
             self.edge.note_snapshots(moment.time, &moment.changes);
             self.events -= moment.changes.len();
             (self.edge.settled, self.edge.placed) = (moment.after, self.placed);

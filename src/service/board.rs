@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 
 use super::deliver::{Mailbox, Notice};
-use super::metrics::Counters;
+use super::{metrics::Counters, trail::Trail};
 use crate::config::Config;
 use crate::model::Portfolio;
-use crate::monitor::{Alarms, Assessment, Ledger};
+use crate::monitor::{Alarms, Assessment, Ledger, keeping::Shape};
 
 pub struct Board {
     pub config: ArcSwap<Config>,
+    /// Its host and port, which tell it from the other replicas.
+    pub replica: String,
+    pub started: Instant,
     seats: Mutex<BTreeMap<i32, Arc<Seat>>>,
     /// Holds the mailbox for alerts about this replica.
     pub own: Arc<Seat>,
@@ -30,10 +33,15 @@ pub struct Board {
 #[derive(Default)]
 pub struct Seat {
     views: Mutex<BTreeMap<String, Arc<View>>>,
+    pub trails: Mutex<BTreeMap<String, Trail>>,
     mailbox: Mutex<Mailbox>,
     pub ready: AtomicBool,
     /// Whether Kafka has failed it since its last commit.
     pub troubled: AtomicBool,
+    /// The furthest offset that a failed commit had reached. The trouble is not over until one gets as far.
+    pub failed_at: AtomicI64,
+    /// By folder, the portfolios that are stored but not configured.
+    pub dormant: Mutex<BTreeMap<String, Shape>>,
     /// When the partition was taken away.
     pub leaving: OnceLock<Instant>,
     pub finished: AtomicBool,
@@ -98,8 +106,13 @@ impl Seat {
 }
 
 impl Board {
-    pub fn new(config: Config) -> prometheus::Result<Self> {
+    pub fn new(config: Config, port: u16) -> prometheus::Result<Self> {
+        let host = std::env::var("HOSTNAME")
+            .or_else(|_| std::fs::read_to_string("/etc/hostname"))
+            .unwrap_or_default();
         Ok(Self {
+            replica: format!("{}:{port}", host.trim()),
+            started: Instant::now(),
             config: ArcSwap::from_pointee(config),
             seats: Mutex::default(),
             own: Arc::default(),

@@ -47,7 +47,8 @@ pub fn run(mut config: Config) -> anyhow::Result<()> {
         |address| {
             let banner = format!(
                 "ruinwatch demo: a simulated lender, at five weeks a second. A crisis starts in 8 seconds. Ctrl-C stops it.\n\
-             \x20 Figures  http://{address}/api/v1/portfolios\n\
+             \x20 Status   http://{address}/\n\
+             \x20 Figures   http://{address}/api/v1/portfolios\n\
              \x20 Alerts   http://{address}/api/v1/alerts\n\
              \x20 Metrics  http://{address}/metrics\n\
              \x20 Kafka    {} (topics {}, {}, {})",

@@ -13,6 +13,7 @@ mod metrics;
 mod outage;
 mod partition;
 mod reload;
+mod trail;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -61,7 +62,7 @@ fn serve(
         if !address.ip().is_loopback() && config.token.is_none() {
             warn!("HTTP is open beyond loopback with no token: set http.token_file");
         }
-        let board = Arc::new(Board::new(config)?);
+        let board = Arc::new(Board::new(config, address.port())?);
         listening(address);
         tokio::spawn(axum::serve(listener, http::router(board.clone())).into_future());
 

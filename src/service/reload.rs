@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use tracing::{error, info, warn};
 
-use super::board::Board;
+use super::board::{Board, lock};
 use crate::config::{Config, ConfigError};
-use crate::monitor::keeping::{Carry, Shape};
+use crate::monitor::keeping::{Carry, Shape, folder};
 
 /// The file that is reached through any links, its size and when it last changed.
 type Stamp = (u64, u64, i64, i64);
@@ -49,7 +49,7 @@ impl Source {
         };
         self.loaded = Some(stamp);
         let old = board.config.load_full();
-        match Config::load(&self.path, &self.variables).and_then(|new| successor(&old, new)) {
+        match Config::load(&self.path, &self.variables).and_then(|new| successor(board, &old, new)) {
             Err(problem) => return refuse(board, &problem.to_string()),
             Ok(new) if new.version == old.version => {
                 info!(version = new.version, "the configuration is unchanged")
@@ -65,10 +65,12 @@ impl Source {
 }
 
 /// The new configuration, with the old one's values for what cannot change while running.
-fn successor(old: &Config, new: Config) -> Result<Config, ConfigError> {
-    let known: HashMap<_, _> = old.portfolios.iter().map(|portfolio| (&portfolio.name, portfolio)).collect();
+fn successor(board: &Board, old: &Config, new: Config) -> Result<Config, ConfigError> {
+    let mut shapes: HashMap<_, _> =
+        old.portfolios.iter().map(|old| (folder(&old.name), Shape::of(old))).collect();
+    board.held().iter().for_each(|(_, seat)| shapes.extend(lock(&seat.dormant).clone()));
     for portfolio in &new.portfolios {
-        let shape = known.get(&portfolio.name).map(|old| Shape::of(old));
+        let shape = shapes.get(&folder(&portfolio.name));
         shape
             .iter()
             .try_for_each(|shape| Carry::new(shape, portfolio).check())
@@ -85,12 +87,6 @@ fn successor(old: &Config, new: Config) -> Result<Config, ConfigError> {
         warn!("{key} has changed, but takes effect only at the next start");
     }
     Ok(new)
-}
-
-/// Goes back from a configuration that has turned out not to fit the stored state.
-pub fn undo(board: &Board, bad: &Arc<Config>, good: Arc<Config>, problem: &str) {
-    board.config.compare_and_swap(bad, good);
-    refuse(board, problem);
 }
 
 fn refuse(board: &Board, problem: &str) {

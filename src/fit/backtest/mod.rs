@@ -45,11 +45,12 @@ pub struct Backtest {
     posteriors: Vec<(Timestamp, Vec<f64>)>,
 }
 
-/// The period that the filter weighs, or else the longest of which the history has forty.
+/// The period that is forecast: the one that the filter weighs if that is a month or more, or else the longest of which
+/// the history has forty.
 fn period(portfolio: &Portfolio, years: f64) -> Observe {
     let lengths = [(Observe::Year, 1.0), (Observe::Quarter, 4.0), (Observe::Month, 12.0)];
     match portfolio.environment.observe() {
-        Observe::Continuous => lengths
+        Observe::Continuous | Observe::Day => lengths
             .into_iter()
             .find(|(_, each)| years * each >= 40.0 || (*each == 12.0 && years >= 1.0))
             .map_or(Observe::Day, |found| found.0),
@@ -77,12 +78,18 @@ pub fn run(
         return Err(format!("has no history after {from}"));
     }
     let period = period(portfolio, years_between(from, to));
-    let later = std::iter::successors(period.period_end(from), |end| period.period_end(*end));
-    let ends: Vec<Timestamp> = [from].into_iter().chain(later.take_while(|end| *end < to)).collect();
-    let (stride, dated) = (ends.len().div_ceil(POINTS), are_dates(credible()));
+    let boundaries = |period: Observe| {
+        let later = std::iter::successors(period.period_end(from), move |end| period.period_end(*end));
+        [from].into_iter().chain(later.take_while(|end| *end < to))
+    };
+    let (stride, dated) = (boundaries(period).count().div_ceil(POINTS), are_dates(credible()));
+    let mut ends =
+        boundaries(if portfolio.environment.observe() == Observe::Day { Observe::Day } else { period })
+            .peekable();
+    let mut forecasts = boundaries(period).enumerate().peekable();
 
     let mut monitor = Monitor::new(portfolio, rules);
-    let (mut score, mut ends) = (None::<Score>, ends.into_iter().enumerate().peekable());
+    let mut score = None::<Score>;
     let (mut alerts, mut rejections, mut assessments, mut posteriors) =
         (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     let wait = |monitor: &mut Monitor, score: &mut Option<Score>, time: Timestamp| {
@@ -93,11 +100,13 @@ pub fn run(
         Ok::<_, String>(after)
     };
     for (at, event) in events.iter().enumerate() {
-        while let Some((number, end)) = ends.next_if(|(_, end)| *end <= event.time) {
+        while let Some(end) = ends.next_if(|end| *end <= event.time) {
             let standing = wait(&mut monitor, &mut score, end)?;
-            score
-                .get_or_insert_with(|| Score::new(portfolio.clone(), standing.clone(), events.len(), dated))
-                .close(&standing);
+            let score = score
+                .get_or_insert_with(|| Score::new(portfolio.clone(), standing.clone(), events.len(), dated));
+            score.weigh(&standing);
+            let Some((number, _)) = forecasts.next_if(|forecast| forecast.1 == end) else { continue };
+            score.close(&standing);
             posteriors.push((end, standing.posterior.to_vec()));
             assessments.extend((number % stride == 0 && number > 0).then(|| monitor.assess()));
         }
@@ -117,6 +126,7 @@ pub fn run(
         tick();
     }
     let (mut score, standing) = (score.ok_or("has no history to score")?, monitor.standing());
+    score.weigh(&standing);
     score.close(&standing);
     posteriors.push((to, standing.posterior.to_vec()));
     assessments.push(monitor.assess());

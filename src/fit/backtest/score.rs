@@ -20,6 +20,27 @@ pub struct Period {
     pub total: Option<Outcome>,
 }
 
+/// The standing at the start of a period, and each stream's exposure since.
+#[derive(Clone)]
+struct Span {
+    opening: Standing,
+    exposure: Vec<f64>,
+}
+
+impl Span {
+    /// Starts the next period. Gives the one that has ended and its years, unless it had none.
+    fn end(&mut self, standing: &Standing) -> Option<(Self, f64)> {
+        let years = self
+            .opening
+            .time
+            .zip(standing.time)
+            .map(|(start, end)| years_between(start, end))
+            .filter(|years| *years > 0.0)?;
+        let next = Self { opening: standing.clone(), exposure: vec![0.0; self.exposure.len()] };
+        Some((std::mem::replace(self, next), years))
+    }
+}
+
 pub struct Score {
     portfolio: Arc<Portfolio>,
     streams: Vec<Stream>,
@@ -27,11 +48,12 @@ pub struct Score {
     draws: usize,
     /// Whether the events have dates, and no time of day.
     dated: bool,
-    /// The standing at the start of this period, and for each stream its exposure and its losses since.
-    opening: Standing,
-    exposure: Vec<f64>,
+    /// The period that is being forecast, and the one that the filter is to weigh.
+    forecast: Span,
+    weighed: Span,
+    /// In the second, each stream's losses.
     losses: Vec<f64>,
-    /// All of this period's losses, and their total if it is known.
+    /// In the first, all losses, and their total if it is known.
     seen: (f64, Option<f64>),
     /// The same as `losses` and `exposure`, over all periods, with no allowance for age or count.
     totals: Vec<(f64, f64)>,
@@ -46,11 +68,13 @@ pub struct Score {
 impl Score {
     pub fn new(portfolio: Arc<Portfolio>, opening: Standing, events: usize, dated: bool) -> Self {
         let streams = forecast::streams(&portfolio);
+        let span = Span { opening, exposure: vec![0.0; streams.len()] };
         let most = if portfolio.factors.is_some() { 500 } else { 2000 };
         Self {
             rng: Xoshiro256PlusPlus::seed_from_u64(portfolio.seed),
             draws: (20_000_000 / events.max(1)).clamp(400, most),
-            exposure: vec![0.0; streams.len()],
+            forecast: span.clone(),
+            weighed: span,
             losses: vec![0.0; streams.len()],
             seen: (0.0, Some(0.0)),
             totals: vec![(0.0, 0.0); streams.len()],
@@ -62,7 +86,6 @@ impl Score {
             portfolio,
             streams,
             dated,
-            opening,
         }
     }
 
@@ -110,7 +133,9 @@ impl Score {
     pub fn wait(&mut self, from: &Standing, to: &Standing) {
         let years = from.time.zip(to.time).map_or(0.0, |(from, to)| years_between(from, to));
         for (at, count) in self.at_risk(from, to).into_iter().enumerate() {
-            self.exposure[at] += count * years;
+            [&mut self.forecast, &mut self.weighed]
+                .into_iter()
+                .for_each(|span| span.exposure[at] += count * years);
             self.totals[at].1 += from.counts[self.streams[at].0] as f64 * years;
         }
         self.due += match self.portfolio.factors {
@@ -153,14 +178,15 @@ impl Score {
         }
     }
 
-    /// Ends a period at this standing.
+    /// Ends a period of the forecast at this standing.
     pub fn close(&mut self, standing: &Standing) {
-        let Self { portfolio, opening, streams, exposure, rng, .. } = self;
-        let Some((start, end)) = opening.time.zip(standing.time).filter(|(start, end)| start < end) else {
+        let Some(((Span { opening, exposure }, years), end)) =
+            &self.forecast.end(standing).zip(standing.time)
+        else {
             return;
         };
-        let years = years_between(start, end);
-        let (counts, totals) = (0..self.draws)
+        let (Self { portfolio, streams, rng, draws, .. }, years, end) = (&mut *self, *years, *end);
+        let (counts, totals) = (0..*draws)
             .map(|_| forecast::draw(portfolio, opening, (streams, exposure), years, rng).into())
             .unzip();
         // A period with nobody at risk would pass every test.
@@ -171,32 +197,32 @@ impl Score {
             );
             self.periods.push(Period { end, count, total });
         }
-        if !self.is_continuous() {
-            self.ln_likelihood += self.period_likelihood(years);
-        }
-        (self.opening, self.seen) = (standing.clone(), (0.0, Some(0.0)));
-        self.exposure.fill(0.0);
-        self.losses.fill(0.0);
+        self.seen = (0.0, Some(0.0));
     }
 
-    /// As the filter has it: the whole period is in the state that it ends in.
-    fn period_likelihood(&mut self, years: f64) -> f64 {
-        let Self { portfolio, opening, streams, rng, .. } = self;
+    /// Ends a period of the filter, which takes all of it to have been in the state that it ends in.
+    pub fn weigh(&mut self, standing: &Standing) {
+        let Some((Span { opening, exposure }, years)) =
+            self.weighed.end(standing).filter(|_| !self.is_continuous())
+        else {
+            return;
+        };
+        let (Self { portfolio, streams, rng, losses, draws, .. }, opening) = (&mut *self, &opening);
         let learnt = opening.hidden.learnt.as_ref().map(|chances| portfolio.environment.drawing(chances));
         let moves = (learnt.as_ref().unwrap_or(&portfolio.environment).generator() * years).exp();
         let ahead = moves.tr_mul(&nalgebra::DVector::from_column_slice(&opening.posterior));
-        let (draws, mut terms) = (if portfolio.factors.is_some() { self.draws } else { 1 }, Vec::new());
+        let (draws, mut terms) = (if portfolio.factors.is_some() { *draws } else { 1 }, Vec::new());
         for multipliers in (0..draws).map(|_| multipliers(portfolio, opening, streams, Some(rng))) {
             for (j, chance) in ahead.iter().enumerate() {
                 let each = (0..streams.len()).map(|at| {
                     let rate = multipliers[at] * rate(portfolio, streams[at], j);
-                    (if self.losses[at] > 0.0 { self.losses[at] * rate.ln() } else { 0.0 })
-                        - rate * self.exposure[at]
+                    (if losses[at] > 0.0 { losses[at] * rate.ln() } else { 0.0 }) - rate * exposure[at]
                 });
                 terms.push((chance.max(0.0) / draws as f64).ln() + each.sum::<f64>());
             }
         }
-        ln_sum(terms.iter().copied())
+        self.ln_likelihood += ln_sum(terms.iter().copied());
+        self.losses.fill(0.0);
     }
 
     pub fn tests(&mut self) -> Vec<Test> {

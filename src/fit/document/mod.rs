@@ -43,6 +43,8 @@ pub struct Calibrated<'a> {
     fitted: Fitted,
     base: Option<(&'a Portfolio, Written<'a>)>,
     states: Vec<String>,
+    /// Where each state stands in the base, if that has as many.
+    order: Vec<usize>,
     /// Why `observe` is what it is.
     reporting: &'static str,
 }
@@ -56,17 +58,21 @@ impl<'a> Calibrated<'a> {
         reporting: &'static str,
     ) -> Self {
         let size = fitted.first.len();
-        let named = base.map(|base| base.0).filter(|base| base.environment.len() == size).map(|base| {
-            let due = |j: usize| {
-                base.segments
-                    .iter()
-                    .flat_map(|s| s.streams().map(move |l| l.rates[j] * s.obligors.max(1) as f64))
-                    .sum::<f64>()
-            };
-            let mut order: Vec<usize> = (0..size).collect();
-            order.sort_by(|a, b| due(*a).total_cmp(&due(*b)));
-            order.into_iter().map(|j| base.environment.states()[j].clone()).collect()
-        });
+        let order: Option<Vec<usize>> =
+            base.map(|base| base.0).filter(|base| base.environment.len() == size).map(|base| {
+                let due = |j: usize| {
+                    base.segments
+                        .iter()
+                        .flat_map(|s| s.streams().map(move |l| l.rates[j] * s.obligors.max(1) as f64))
+                        .sum::<f64>()
+                };
+                let mut order: Vec<usize> = (0..size).collect();
+                order.sort_by(|a, b| due(*a).total_cmp(&due(*b)));
+                order
+            });
+        let named = base
+            .zip(order.as_ref())
+            .map(|(base, order)| order.iter().map(|j| base.0.environment.states()[*j].clone()).collect());
         let usual = [
             &["base"][..],
             &["calm", "stress"],
@@ -76,7 +82,14 @@ impl<'a> Calibrated<'a> {
         let name = |j: usize| {
             usual.get(size - 1).map_or_else(|| format!("state{}", j + 1), |names| names[j].to_owned())
         };
-        Self { states: named.unwrap_or_else(|| (0..size).map(name).collect()), book, fitted, base, reporting }
+        Self {
+            states: named.unwrap_or_else(|| (0..size).map(name).collect()),
+            order: order.unwrap_or_default(),
+            book,
+            fitted,
+            base,
+            reporting,
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -84,14 +97,14 @@ impl<'a> Calibrated<'a> {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let light = self
-            .fitted
-            .streams
-            .iter()
-            .filter(|stream| stream.law.as_ref().is_some_and(|law| law.candidates[0].tail_too_light));
-        let light = light.map(|stream| {
-            let name = &self.book.outline.segments[stream.stream.0].name;
-            format!("Every law tried has too light a tail for segment {name:?}, so capital will be too low. Split it by size.")
+        let light = self.fitted.streams.iter().filter_map(|stream| {
+            let (law, name) =
+                (&stream.law.as_ref()?.candidates[0], &self.book.outline.segments[stream.stream.0].name);
+            let problem = match law.is_held() {
+                true => "The amounts suggest a tail with no mean, and the law is held just short of that",
+                false => law.tail_too_light.then_some("Every law tried has too light a tail")?,
+            };
+            Some(format!("{problem}, so the capital for segment {name:?} is unreliable. Split it by size."))
         });
         self.fitted.warnings.iter().cloned().chain(light).collect()
     }

@@ -10,6 +10,7 @@ use crate::text::figure;
 
 /// An assumed income is the expected loss times this.
 const LOADING: f64 = 1.2;
+const OWN: [&str; 7] = ["name", "obligors", "default_rate", "loss", "other_rate", "other_loss", "income"];
 /// These keys belong to models of default that a fit replaces.
 const REPLACED: [&str; 3] = ["loadings", "time_to_default", "by_count"];
 
@@ -43,11 +44,11 @@ impl Calibrated<'_> {
         }
         let expected: f64 = streams.iter().map(|stream| self.stream(page, stream, written, given)).sum();
         let fits = |value: &Written<'_>| [0, states].contains(&value.items().len());
-        let mut unfit =
-            vec!["name", "obligors", "default_rate", "loss", "other_rate", "other_loss", "income"];
         match (chosen(&given.income, name), written.and_then(|written| written.get("income")), self.base) {
             (Some(income), ..) => page.line(format!("income = {income:?}")),
-            (_, Some(income), _) if fits(&income) => page.line(format!("income = {}", income.inline())),
+            (_, Some(income), _) if fits(&income) => {
+                page.line(format!("income = {}", self.reordered(income)))
+            }
             (_, Some(_), Some((base, _))) => {
                 page.comment("The average over the states of the given configuration.");
                 let shares = base.environment.long_run();
@@ -66,27 +67,35 @@ impl Calibrated<'_> {
                 page.line(format!("income = {}", number(LOADING * expected)));
             }
         }
-        for (key, value) in written
-            .iter()
-            .flat_map(|written| written.entries())
-            .filter(|entry| !unfit.contains(&entry.0))
-            .collect::<Vec<_>>()
+        for (key, value) in
+            written.iter().flat_map(|written| written.entries()).filter(|entry| !OWN.contains(&entry.0))
         {
-            let incomes = value.items().into_iter().filter_map(|entry| entry.get("income"));
-            let by_old_states = if key == "income_schedule" {
-                !incomes.clone().all(|income| fits(&income))
-            } else {
-                !fits(&value)
+            let entries = value.items();
+            let scheduled = |entry: &Written<'_>| {
+                Some(format!(
+                    "{{ from = {}, income = {} }}",
+                    entry.get("from")?.inline(),
+                    self.reordered(entry.get("income").filter(fits)?)
+                ))
             };
-            if REPLACED.contains(&key) || by_old_states {
-                page.assume(
+            let text = match key {
+                "income_schedule" => entries.iter().map(scheduled).collect::<Option<Vec<_>>>().map(list),
+                _ => (!REPLACED.contains(&key) && fits(&value)).then(|| self.reordered(value)),
+            };
+            match text {
+                Some(text) => page.line(format!("{key} = {text}")),
+                None => page.assume(
                     format!("{key} of {name:?}"),
                     &format!("no {key}. The given one does not suit the fitted model."),
-                );
-                unfit.push(key);
+                ),
             }
         }
-        page.lines(written.map(|written| written.lines(&unfit)).unwrap_or_default());
+    }
+
+    /// A value that is given by state, in the fitted states' order.
+    fn reordered(&self, value: Written<'_>) -> String {
+        let items = value.items();
+        if items.is_empty() { value.inline() } else { list(self.order.iter().map(|at| items[*at].inline())) }
     }
 
     /// Gives the long-run expected loss, for one obligor and one year.
@@ -125,8 +134,15 @@ impl Calibrated<'_> {
                 page.comment("As given: the events have too few amounts.");
                 let (laws, last) = (law.items(), losses.laws.len() - 1);
                 let whole = laws.is_empty() || laws.len() == rates.len();
-                page.line(format!("{law_key} = {}", if whole { law } else { laws[last] }.inline()));
-                (0..rates.len()).map(|j| losses.laws[if whole { j.min(last) } else { last }].mean()).collect()
+                page.line(format!(
+                    "{law_key} = {}",
+                    if whole { self.reordered(law) } else { laws[last].inline() }
+                ));
+                (0..rates.len())
+                    .map(|j| {
+                        losses.laws[if whole { self.order.get(j).map_or(0, |at| *at) } else { last }].mean()
+                    })
+                    .collect()
             }
             (_, _, Some(law)) if chosen(&given.loss, name).is_none() => {
                 page.assume(key, &format!("the segment has fewer than {FEW} amounts, so this is from all that the portfolio has. Give --loss."));

@@ -6,6 +6,7 @@
 mod backlog;
 mod carry;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -37,7 +38,7 @@ pub enum Unopened {
 struct Book {
     events: u64,
     ticked: Option<Timestamp>,
-    forgotten: Option<i64>,
+    forgotten: [Option<i64>; 2],
     /// How many of the last entries of the two journals are still remembered.
     remembered: [usize; 2],
     edge: Edge,
@@ -51,6 +52,8 @@ struct Basis {
     /// A hash that only decides whether rules are evaluated once more on opening, which does no harm.
     rules: u64,
     shape: Shape,
+    /// How often each rule that has been removed had fired, so that no id is used twice if it comes back.
+    firings: BTreeMap<String, u64>,
 }
 
 /// Writes one monitor's changes.
@@ -79,22 +82,32 @@ pub fn folder(portfolio: &str) -> String {
     format!("portfolio/{}/", serde_json::Value::from(portfolio))
 }
 
+/// For each portfolio that has had an event, its folder and the shape of its state.
+pub fn shapes(records: &Records) -> impl Iterator<Item = (&str, Shape)> {
+    records.under("portfolio/").filter_map(|key| {
+        let folder = key.strip_suffix("basis")?;
+        records.required::<Book>(&format!("{folder}book")).ok().filter(|book| book.events > 0)?;
+        Some((folder, records.required::<Basis>(key).ok()?.shape))
+    })
+}
+
 pub fn open(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>], records: &Records) -> Result<Opened, Unopened> {
     let folder = folder(&portfolio.name);
     let key = |name: &str| format!("{folder}{name}");
     let own = rules.iter().filter(|rule| rule.covers(&portfolio.name));
     let own: Vec<_> =
         own.map(|r| (&r.name, &r.measure, r.direction, r.limit, r.clear, r.for_years)).collect();
-    let basis = Basis {
+    let mut basis = Basis {
         model: portfolio.version.clone(),
         rules: xxh3_64(format!("{own:?}").as_bytes()),
         shape: Shape::of(portfolio),
+        firings: BTreeMap::new(),
     };
     let (ids, seen) = Journal::open(records, key("ids/"), |_: &Entry| 0)?;
     let (obligors, defaulted) = Journal::open(records, key("defaulted/"), |_: &Entry| 0)?;
     let (changes, recent) =
         Journal::open(records, key("window/"), |entry: &(Timestamp, Change)| entry.0.as_nanosecond())?;
-    let (backlog, mut waiting, slow_courses) = Backlog::open(records, &folder)?;
+    let (mut backlog, mut waiting, slow_courses) = Backlog::open(records, &folder)?;
     let mut monitor = Monitor::new(portfolio, rules);
     let (mut revised, mut notice) = (false, None);
 
@@ -129,6 +142,14 @@ pub fn open(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>], records: &Records) 
         }
         monitor.ticked = book.ticked.filter(|_| portfolio.wall_clock);
         waiting = waiting.into_iter().map(|standing| carry.standing(standing)).collect();
+        if stored.shape != basis.shape {
+            // They are stored again, since the old entries cannot be read under the new basis.
+            backlog.finish(waiting.len(), Vec::new());
+            waiting.iter().for_each(|standing| backlog.push(standing.clone()));
+        }
+        basis.firings = stored.firings.clone();
+        basis.firings.extend(courses.iter().map(|course| (course.name.clone(), course.firings)));
+        monitor.analysts().for_each(|analyst| analyst.count_on(&mut basis.firings));
         for mut course in courses {
             course.turning_point = carry.standing(course.turning_point);
             course.turning_value = course.turning_value.filter(|_| !new_model);

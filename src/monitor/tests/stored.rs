@@ -162,3 +162,23 @@ fn a_tick_is_quiet_time_and_makes_no_event_late() {
     beating.tell(400.0, json!({ "type": "heartbeat" }));
     assert_eq!(ticking.standing(), beating.standing());
 }
+
+#[test]
+fn a_longer_lateness_does_not_let_a_forgotten_id_in_again() {
+    let (config, mut records) = (BOOK.replace("\"30d\"", "\"1d\"\nremember = 1"), Records::default());
+    let (mut opened, gain) = (open(&config, &records).unwrap(), || json!({ "type": "capital", "amount": 1 }));
+    [1.0, 5.0].into_iter().for_each(|day| drop(opened.monitor.tell(day, gain())));
+    save(&mut opened, &mut records);
+    let mut monitor = open(&config.replace("1d", "30d"), &records).unwrap().monitor;
+    assert_eq!(monitor.offer(&event("e0", 1.0, gain())).unwrap_err().code, Fault::TooOld);
+}
+
+#[test]
+fn a_late_event_that_stops_short_of_the_edge_is_still_not_counted_twice() {
+    let mut monitor = monitor(&BOOK.replace("income = 0.02", ""));
+    monitor.tell(100.0, json!({ "type": "snapshot", "reserve": 50 }));
+    (1..3000)
+        .for_each(|step| drop(monitor.tell(100.0 + f64::from(step) / 1e3, json!({ "type": "heartbeat" }))));
+    assert_eq!(monitor.offer(&event("late", 1.0, default(1))).unwrap().0, Outcome::Late);
+    assert_eq!((monitor.standing().reserve, monitor.standing().counts[0]), (50.0, 999));
+}

@@ -63,11 +63,13 @@ fn a_forced_state_and_scaling_give_what_such_a_configuration_would() {
 #[test]
 fn reverse_stress_finds_the_fewest_defaults_that_cross() {
     for segment in ["a", "b"] {
-        let limits = ask(json!({ "reverse": segment }), true).unwrap().limits;
+        let limits = ask(json!({ "reverse": segment, "dividend": -100 }), true).unwrap().limits;
         for at in [0, 2] {
             let fewest = limits[at].defaults_to_cross.unwrap().unwrap();
-            let crossed =
-                |count: u64| ask(json!({ "defaults": { segment: count } }), true).unwrap().limits[at].crossed;
+            let crossed = |count: u64| {
+                ask(json!({ "defaults": { segment: count }, "dividend": -100 }), true).unwrap().limits[at]
+                    .crossed
+            };
             assert_eq!([crossed(fewest - 1), crossed(fewest)], [Some(false), Some(true)], "{segment} {at}");
         }
     }

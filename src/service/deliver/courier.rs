@@ -25,6 +25,8 @@ pub struct Courier {
     /// The ids of the firing alerts that the receiver has been sent since the last repeat, or since it was last down.
     told: HashSet<String>,
     repeated: Instant,
+    /// Halved when a request is refused, so that one alert too many, or a bad one, does not take the others with it.
+    batch: usize,
     /// Attempts in a row that have failed, and those of them that were refused.
     failures: (u32, u32),
 }
@@ -36,7 +38,15 @@ impl Courier {
         }
         board.counters.undelivered.with_label_values(&[&receiver.name]);
         let endpoint = Endpoint::new(receiver.clone());
-        Self { receiver, endpoint, board, told: HashSet::new(), repeated: Instant::now(), failures: (0, 0) }
+        Self {
+            receiver,
+            endpoint,
+            board,
+            told: HashSet::new(),
+            repeated: Instant::now(),
+            batch: BATCH,
+            failures: (0, 0),
+        }
     }
 
     pub fn run(mut self, dismissed: impl Fn() -> bool, current: impl Fn() -> bool) {
@@ -55,7 +65,8 @@ impl Courier {
     fn round(&mut self, allowed: &dyn Fn() -> bool) -> Option<()> {
         let seats: Vec<Arc<Seat>> = self.board.seats().values().chain([&self.board.own]).cloned().collect();
         if self.receiver.repeat.is_some_and(|repeat| self.repeated.elapsed() >= repeat) {
-            (self.told, self.repeated) = (HashSet::new(), Instant::now());
+            (self.told, self.repeated, self.batch) =
+                (HashSet::new(), Instant::now(), BATCH.min(2 * self.batch));
         }
         let mut firing = HashSet::new();
         for seat in seats {
@@ -75,17 +86,23 @@ impl Courier {
     fn next(&self, seat: &Seat) -> Option<(Vec<Arc<Notice>>, Option<u64>)> {
         let mailbox = seat.mailbox();
         let news: Vec<_> =
-            mailbox.outbox.range(mailbox.cursors.get(&self.receiver.name)?..).take(BATCH).collect();
+            mailbox.outbox.range(mailbox.cursors.get(&self.receiver.name)?..).take(self.batch).collect();
         if let Some((last, _)) = news.last() {
             return Some((news.iter().map(|(_, notice)| Arc::clone(notice)).collect(), Some(**last + 1)));
         }
         let untold = mailbox.firing.iter().filter(|notice| !self.told.contains(&notice.alert.id));
-        Some((untold.take(BATCH).cloned().collect(), None)).filter(|batch: &(Vec<_>, _)| !batch.0.is_empty())
+        Some((untold.take(self.batch).cloned().collect(), None))
+            .filter(|batch: &(Vec<_>, _)| !batch.0.is_empty())
     }
 
     /// `None` if these should be sent again.
     fn send(&mut self, notices: &[Arc<Notice>], repeat: bool) -> Option<()> {
-        let sent = self.endpoint.post(&payload::body(&self.receiver, notices, repeat, Timestamp::now()));
+        let sent = self.endpoint.post(&payload::body(
+            &self.receiver,
+            notices,
+            repeat,
+            (&self.board.replica, Timestamp::now()),
+        ));
         let (counters, receiver) = (&self.board.counters, self.receiver.name.as_str());
         counters.receiver_up.with_label_values(&[receiver]).set(sent.is_ok().into());
         let count = |outcome: &str| counters.deliveries.with_label_values(&[receiver, outcome]).inc();
@@ -95,6 +112,11 @@ impl Courier {
                 if self.failures.0 > 0 {
                     info!(receiver, "the receiver is taking alerts again");
                 }
+            }
+            Err(Failure::Refused(_)) if notices.len() > 1 => {
+                count("failed");
+                self.batch = notices.len() / 2;
+                return None;
             }
             Err(Failure::Refused(status)) if self.failures.1 + 1 >= REFUSALS => {
                 count("refused");

@@ -29,10 +29,15 @@ const ANNOTATIONS: [&str; 14] = [
     "since",
 ];
 
-pub fn body(receiver: &Receiver, notices: &[Arc<Notice>], repeat: bool, now: Timestamp) -> Value {
+pub fn body(
+    receiver: &Receiver,
+    notices: &[Arc<Notice>],
+    repeat: bool,
+    (replica, now): (&str, Timestamp),
+) -> Value {
     if receiver.kind == ReceiverKind::Webhook {
         let alerts: Vec<_> = notices.iter().map(|notice| &notice.alert).collect();
-        return json!({ "alerts": alerts, "repeat": repeat, "labels": receiver.labels });
+        return json!({ "alerts": alerts, "repeat": repeat, "labels": receiver.labels, "replica": replica });
     }
     // Alertmanager judges by its own clock, so these times are never the events'.
     let expiry = now.saturating_add(LIFETIME * receiver.repeat.unwrap_or_default()).unwrap_or(now);
@@ -42,6 +47,7 @@ pub fn body(receiver: &Receiver, notices: &[Arc<Notice>], repeat: bool, now: Tim
             ("alertname", Some(alert.name.clone())),
             ("portfolio", alert.portfolio.clone()),
             ("partition", alert.partition.map(|number| number.to_string())),
+            ("replica", (alert.portfolio.is_none() && alert.partition.is_none()).then(|| replica.to_owned())),
             ("severity", Some(alert.severity.clone())),
         ];
         let mut labels = receiver.labels.clone();

@@ -175,7 +175,7 @@ fn poll(member: &Member, kafka: &Kafka) -> anyhow::Result<()> {
         Some(Err(KafkaError::MessageConsumption(code)))
             if !(REFUSALS.contains(&code) || hopeless.contains(&code)) =>
         {
-            warn!(error = %code, "trouble with Kafka; still trying")
+            debug!(error = %code, "trouble with Kafka; still trying")
         }
         Some(Err(error @ (KafkaError::MessageConsumption(_) | KafkaError::MessageConsumptionFatal(_)))) => {
             bail!("cannot read {} in group {}: {error}", kafka.topics.events, kafka.group)

@@ -5,14 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use tracing::warn;
+use tracing::{error, warn};
 
 use super::{group::Member, wire::Wire};
 use crate::config::{Config, Kafka};
 use crate::service::board::{Board, Seat};
 use crate::service::partition::link::Trouble;
 use crate::service::partition::{Lane, Office, Owner, Place};
-use crate::service::reload;
 
 /// How long an operation may wait for Kafka. It is longer than a transaction may last.
 const PATIENCE: Duration = Duration::from_secs(45);
@@ -24,6 +23,8 @@ const DRAIN: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs
 const ABORTS: Duration = Duration::from_secs(10);
 /// Long enough for a fenced replica to hear that it has lost the partition, and not fence the new owner in turn.
 const BACK_OFF: Duration = Duration::from_secs(2);
+/// For this long after the start, a configuration that does not fit the stored state stops the daemon.
+const STARTING: Duration = Duration::from_secs(60);
 const NAP: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
@@ -66,35 +67,43 @@ impl Tenure {
 
     /// Fails only if the daemon must stop.
     pub fn run(&self) -> anyhow::Result<()> {
-        let (partition, mut last_good) = (self.place.number, None);
+        let partition = self.place.number;
         while !self.is_over() {
             let config = self.board.config.load_full();
-            match self.own(&config, &mut last_good) {
+            match self.own(&config) {
                 Ok(()) => {}
                 Err(Trouble::Fatal(error)) => return Err(error),
+                Err(Trouble::Unfit(problem)) if self.board.started.elapsed() < STARTING => {
+                    return Err(config.error(problem).into());
+                }
+                // In a rolling update, a newer replica may have stored something that this one has yet to be told of.
                 Err(Trouble::Unfit(problem)) => {
-                    match last_good.clone().filter(|good| !Arc::ptr_eq(good, &config)) {
-                        Some(good) => reload::undo(&self.board, &config, good, &problem),
-                        None => return Err(config.error(problem).into()),
-                    }
+                    error!(partition, "waiting for a configuration that fits the stored state: {problem}");
+                    self.wait(|| Arc::ptr_eq(&config, &self.board.config.load()));
                 }
                 Err(Trouble::Lost(why) | Trouble::Aborted(why)) => {
                     warn!(partition, "{why}; what was not committed will be read again");
-                    self.seat.ready.store(false, Relaxed);
-                    self.seat.troubled.store(true, Relaxed);
-                    self.seat.views().clear();
                     let failed = Instant::now();
-                    while failed.elapsed() < BACK_OFF && !self.is_over() {
-                        std::thread::sleep(NAP);
-                    }
+                    self.wait(|| failed.elapsed() < BACK_OFF);
                 }
             }
         }
         Ok(())
     }
 
+    /// Shows nothing of the partition meanwhile.
+    fn wait(&self, going_on: impl Fn() -> bool) {
+        self.seat.ready.store(false, Relaxed);
+        self.seat.troubled.store(true, Relaxed);
+        self.seat.views().clear();
+        while going_on() && !self.is_over() {
+            self.seat.pulse.beat();
+            std::thread::sleep(NAP);
+        }
+    }
+
     /// Restores and works, until the tenure is over or the configuration changes.
-    fn own(&self, config: &Arc<Config>, last_good: &mut Option<Arc<Config>>) -> Result<(), Trouble> {
+    fn own(&self, config: &Arc<Config>) -> Result<(), Trouble> {
         self.seat.pulse.beat();
         let (lane, office) = Lane::new();
         let slow = std::thread::Builder::new().name(format!("slow-{}", self.place.number));
@@ -105,7 +114,7 @@ impl Tenure {
             lane,
             (&self.seat, &self.board.counters),
         )?;
-        *last_good = Some(config.clone());
+
         loop {
             let drained = self.board.stopping_for().is_some_and(|time| owner.is_idle() || time > DRAIN.0);
             let last = drained

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::link::{Record, Topic};
 use crate::monitor::{DeadLetter, Origin, Outcome, Rejection, Wrapping};
-use crate::service::board::{Seat, View};
+use crate::service::board::{Seat, View, lock};
 use crate::service::{deliver::Notice, metrics::Counters};
 
 const REJECTIONS_LOGGED: usize = 5;
@@ -108,6 +108,9 @@ impl Draft {
         for (count, took) in self.solves {
             counters.solves.inc_by(count);
             counters.solve_seconds.observe(took.as_secs_f64());
+        }
+        for View { assessment, .. } in &self.views {
+            lock(&seat.trails).entry(assessment.portfolio.clone()).or_default().add(assessment);
         }
         seat.views()
             .extend(self.views.into_iter().map(|view| (view.assessment.portfolio.clone(), Arc::new(view))));

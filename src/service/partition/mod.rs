@@ -18,15 +18,19 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tracing::{debug, info};
 
-use super::board::Seat;
+use super::board::{Seat, lock};
 use super::{health::elapsed, metrics::Counters};
 use crate::config::Config;
 use link::{Batch, Link, Polled, Trouble};
 use shard::Shard;
 pub use slow::{Lane, Office};
 
-/// With this many standings waiting for slow rules, events wait too, so that memory stays bounded.
-const MAX_SLOW_BACKLOG: usize = 200_000;
+/// With this much memory in standings that wait for slow rules, events wait too.
+const MAX_SLOW_BYTES: usize = 256 << 20;
+/// How often the broker is asked where the events end, since a partition that cannot be read looks like a quiet one.
+const CONFIRM: Duration = Duration::from_secs(15);
+/// After a restore that trouble caused, how long commits must succeed before it counts as over.
+const PROBATION: Duration = Duration::from_secs(10);
 const MAX_OUTPUT_BYTES: usize = 4 << 20;
 const MAX_WAIT: Duration = Duration::from_millis(50);
 /// On a backlog, commits are spaced out up to this far, so that they take about a fifth of the time.
@@ -50,6 +54,9 @@ pub struct Owner<'a, L> {
     commit_took: Duration,
     /// Whether every event has been read: now, and at some time since the last commit.
     caught_up: (bool, bool),
+    /// When the broker last said where the events end, if it did when it was last asked.
+    confirmed_at: Option<Timestamp>,
+    on_probation_since: Option<Timestamp>,
 }
 
 impl<'a, L: Link> Owner<'a, L> {
@@ -62,13 +69,28 @@ impl<'a, L: Link> Owner<'a, L> {
         let started = link.now();
         let restored = restore::restore(&mut link, &config.kafka, place)?;
         let records = restored.records.0.len();
-        let shard = Shard::open(config, place, restored, lane, link.now())?;
+        let mut shard = Shard::open(config, place, restored, lane, link.now())?;
         let seconds = elapsed(started, link.now()).as_secs_f64();
         counters.restore_seconds.observe(seconds);
         info!(partition = place.number, offset = shard.head.next, records, seconds, "restored");
         seat.views().retain(|name, _| shard.watches(name));
+        lock(&seat.trails).retain(|name, _| shard.watches(name));
         let (unsent, committed_at, commit_took, caught_up) = (None, None, Duration::ZERO, (false, false));
-        Ok(Self { link, shard, seat, counters, unsent, committed_at, commit_took, caught_up })
+        *lock(&seat.dormant) = std::mem::take(&mut shard.dormant);
+        let confirmed_at = Some(link.now());
+        let on_probation_since = confirmed_at.filter(|_| seat.troubled.load(Relaxed));
+        Ok(Self {
+            confirmed_at,
+            on_probation_since,
+            link,
+            shard,
+            seat,
+            counters,
+            unsent,
+            committed_at,
+            commit_took,
+            caught_up,
+        })
     }
 
     pub fn config(&self) -> &Arc<Config> {
@@ -86,7 +108,7 @@ impl<'a, L: Link> Owner<'a, L> {
             return self.commit(false);
         };
         let interval = self.shard.config.kafka.commit_interval;
-        if self.shard.backlog >= MAX_SLOW_BACKLOG {
+        if self.shard.backlog * self.shard.standing_bytes >= MAX_SLOW_BYTES {
             self.caught_up = (false, false);
             std::thread::sleep(MAX_WAIT);
             return self.commit(false);
@@ -130,6 +152,8 @@ impl<'a, L: Link> Owner<'a, L> {
             if let Err(trouble) = self.link.commit(&batch) {
                 debug!(%trouble, "a commit failed");
                 self.counters.commits.with_label_values(&["failed"]).inc();
+                self.seat.troubled.store(true, Relaxed);
+                self.seat.failed_at.fetch_max(self.shard.head.next, Relaxed);
                 self.unsent = Some(batch);
                 return Err(trouble);
             }
@@ -141,18 +165,35 @@ impl<'a, L: Link> Owner<'a, L> {
         self.seat.slow_backlog.store(self.shard.backlog as i64, Relaxed);
         self.seat.committed.store(self.shard.head.next, Relaxed);
         self.shard.reveal(self.seat, self.counters);
-        self.seat.ready.fetch_or(self.shard.has_assessed_all(), Relaxed);
-        self.seat.troubled.store(false, Relaxed);
-        let now = self.link.now();
+        let (now, past_failure) =
+            (self.link.now(), self.shard.head.next >= self.seat.failed_at.load(Relaxed));
+        self.seat.ready.fetch_or(past_failure && self.shard.has_assessed_all(), Relaxed);
+        self.on_probation_since.take_if(|since| elapsed(*since, now) > PROBATION);
+        let sound = past_failure && self.on_probation_since.is_none() && self.confirmed_at.is_some();
+        self.seat.troubled.store(!sound, Relaxed);
         (self.committed_at, self.commit_took, self.caught_up.1) =
             (Some(now), elapsed(started, now), self.caught_up.0);
         Ok(())
     }
 
+    /// Whether it is true that every event has been read. After a pause, more may have come and not been fetched yet.
+    fn is_quiet(&mut self, now: Timestamp) -> bool {
+        let pause = self.shard.config.kafka.commit_interval + MAX_SPACING;
+        let paused = self.committed_at.is_some_and(|time| elapsed(time, now) > pause);
+        if self.caught_up.1 && (paused || self.confirmed_at.is_none_or(|time| elapsed(time, now) > CONFIRM)) {
+            let end = self.link.extent().ok().map(|extent| extent.1);
+            self.confirmed_at = end.map(|_| now);
+            if end > Some(self.shard.head.next) {
+                self.caught_up = (false, false);
+            }
+        }
+        self.caught_up.1 && self.confirmed_at.is_some()
+    }
+
     fn prepare(&mut self, last: bool) -> anyhow::Result<Batch> {
         let now = self.link.now();
         self.shard.collect(now)?;
-        if self.caught_up.1 {
+        if !last && self.is_quiet(now) {
             self.shard.idle(now)?;
         }
         self.shard.assess(last, || self.link.now())?;

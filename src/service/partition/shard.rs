@@ -13,7 +13,7 @@ use super::link::{Batch, Record, Topic, Trouble};
 use super::restore::{HEAD, Head, Restored, digest};
 use super::{Place, notices::Notices, slow::Lane, watch::Watch};
 use crate::config::Config;
-use crate::monitor::keeping::{self, Unopened};
+use crate::monitor::keeping::{self, Shape, Unopened};
 use crate::monitor::{Alert, Fault, Health, Rejection, Status, Subject, decode_record, unknown_portfolio};
 use crate::service::board::Seat;
 use crate::service::health::{Reading, RejectRate, elapsed};
@@ -38,6 +38,10 @@ pub struct Shard {
     ticked_at: Option<Timestamp>,
     /// How many standings are waiting for slow rules.
     pub backlog: usize,
+    /// The size of the largest of them.
+    pub standing_bytes: usize,
+    /// By folder, the portfolios that are stored but not configured.
+    pub dormant: BTreeMap<String, Shape>,
     pub draft: Draft,
 }
 
@@ -74,6 +78,8 @@ impl Shard {
         let mut shard = Self {
             positions: watches.iter().map(|watch| watch.portfolio().name.clone()).zip(0..).collect(),
             backlog: watches.iter().map(Watch::backlog).sum(),
+            standing_bytes: watches.iter().map(|watch| watch.portfolio().ledger_bytes()).max().unwrap_or(0),
+            dormant: BTreeMap::new(),
             reject_rate: RejectRate::new(now),
             ticked_at: None,
             draft: Draft::default(),
@@ -95,10 +101,10 @@ impl Shard {
         Ok(shard)
     }
 
-    fn report_unwatched(&self, records: &Records) {
+    fn report_unwatched(&mut self, records: &Records) {
         let watched: BTreeSet<String> = self.positions.keys().map(|name| keeping::folder(name)).collect();
-        let stored = records.under("portfolio/").filter_map(|key| key.strip_suffix("basis"));
-        for folder in stored.filter(|folder| !watched.contains(*folder)) {
+        for (folder, shape) in keeping::shapes(records).filter(|(folder, _)| !watched.contains(*folder)) {
+            self.dormant.insert(folder.to_owned(), shape);
             warn!(
                 "{folder} is stored but not configured: its state is kept, and its events go to the dead letters"
             );

@@ -79,6 +79,10 @@ fn a_changed_rule_is_evaluated_at_once_and_a_removed_one_is_withdrawn() {
         world.configure(&config);
         assert_eq!(world.news(), expected, "{config}");
     }
+    let outbox = world.run().unwrap().mailbox().outbox.clone();
+    let records: std::collections::HashSet<_> =
+        outbox.values().map(|notice| (&notice.alert.id, notice.ended.is_some())).collect();
+    assert_eq!(records.len(), 8, "an id was used twice");
     assert_eq!(world.last_assessment("p")["reserve"], 4.0);
     world.configure(&BOOK.replace("\"a\"", "\"b\""));
     assert!(world.refusal().contains("retired = [\"a\"]"));
@@ -149,4 +153,51 @@ fn the_outbox_survives_a_restart_until_it_is_delivered_and_is_bounded() {
     owner.finish().unwrap();
     assert!(world.run().unwrap().mailbox().outbox.keys().eq(&[10_048, 10_049]));
     assert!(world.broker.borrow().records().under("outbox/").count() <= 2);
+}
+
+#[test]
+fn standings_that_wait_for_a_slow_rule_survive_a_change_of_segments_and_a_second_restart() {
+    let [few, many] = [("few", 1), ("many", 9)].map(|(name, count)| {
+        format!("{{ name = {name:?}, obligors = {count}, default_rate = {}, loss = {{ kind = \"exponential\", mean = 1 }} }}", 1.0 / f64::from(count * count))
+    });
+    let config = |segments: &str| {
+        let rule = "[[alerts]]\nname = \"Ruin\"\nmeasure = \"ruin_probability\"\nabove = 0.05";
+        format!(
+            "[[portfolios]]\nname = \"p\"\nbook = \"runoff\"\nreserve = 10\nsegments = [{segments}]\n{rule}"
+        )
+    };
+    let mut world = World { slow: false, ..World::configured(&config(&format!("{few}, {many}"))) };
+    [9.0, 1.0, 5.0].into_iter().for_each(|reserve| drop(world.set_reserve(1, reserve)));
+    world.configure(&config(&format!("{many}, {few}, {{ name = \"new\" }}")));
+    assert_eq!(world.run().unwrap().slow_backlog.load(Relaxed), 4);
+    world.slow = true;
+    assert_eq!(world.news(), ["Ruin firing", "Ruin resolved"]);
+}
+
+#[test]
+fn trouble_lasts_until_a_commit_gets_past_it() {
+    let (world, seat) = (World::configured(BOOK), Seat::default());
+    world.produce(&["bad"]);
+    let (mut owner, _office) = world.take_over(&seat).unwrap();
+    (0..2).for_each(|_| owner.step().unwrap());
+    let next = world.broker.borrow().calls.len();
+    world.broker.borrow_mut().doomed = Some((next, broker::Fate::CrashedBefore));
+    assert!(owner.finish().is_err());
+    let (mut owner, _office) = world.take_over(&seat).unwrap();
+    world.wait(60);
+    owner.step().unwrap();
+    assert!(seat.troubled.load(Relaxed));
+    owner.step().and_then(|()| owner.finish()).unwrap();
+    assert!(!seat.troubled.load(Relaxed));
+}
+
+#[test]
+fn events_that_came_during_a_freeze_are_not_taken_for_silence() {
+    let (world, seat) = (World::configured(BOOK), Seat::default());
+    let (mut owner, _office) = world.take_over(&seat).unwrap();
+    (0..9).for_each(|_| owner.step().unwrap());
+    world.wait(100_000);
+    world.produce(&[r#"{"id":"1","time":"2020-01-01","portfolio":"p","type":"heartbeat"}"#]);
+    owner.commit(false).unwrap();
+    assert_eq!(world.news(), [""; 0]);
 }

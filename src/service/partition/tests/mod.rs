@@ -83,7 +83,7 @@ impl World {
             let busy =
                 self.slow && (turn || owner.caught_up.0) && office.take_turn(Duration::ZERO) == Some(true);
             let finishing = alone && owner.caught_up.0 && !busy;
-            match if finishing { owner.finish() } else { owner.step() } {
+            match if finishing { owner.commit(false).and_then(|()| owner.finish()) } else { owner.step() } {
                 Ok(())
                     if finishing
                         && !(self.slow && office.take_turn(Duration::ZERO) == Some(true))

@@ -1,9 +1,11 @@
-//! The probes, `/metrics` and the read API.
+//! The routes: the probes, `/metrics` and the read API.
+
+mod questions;
+mod status;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Path, Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
@@ -13,44 +15,31 @@ use axum::{Json, Router, routing::get, routing::post};
 use subtle::ConstantTimeEq;
 
 use super::{board::Board, metrics};
-use crate::monitor::what_if::Scenario;
+
 use crate::text::quoted;
 
 const STUCK_POLLING: Duration = Duration::from_secs(60);
 /// One event can need many solves, of up to a few seconds each.
 const STUCK_WORKING: Duration = Duration::from_secs(600);
 
-const MAX_BODY_BYTES: usize = 64 << 10;
-/// A what-if starts no solve after the first time, and is answered with an error after the second.
-const WHAT_IF_TIME: (Duration, Duration) = (Duration::from_secs(20), Duration::from_secs(60));
-/// One is worked on at a time, so that they cannot crowd out the events. This is how long another waits its turn.
-const WHAT_IF_QUEUE: Duration = Duration::from_secs(10);
-
-const INDEX: &str = "ruinwatch
-
-/api/v1/portfolios       the latest assessment of each portfolio on this replica
-/api/v1/portfolios/NAME  one assessment
-/api/v1/portfolios/NAME/what-if  (POST) the figures under a scenario
-/api/v1/alerts           the alerts that are firing
-/metrics                 Prometheus metrics
-/healthz, /readyz        probes
-";
-
 type Shared = State<Arc<Board>>;
 
 pub fn router(board: Arc<Board>) -> Router {
     Router::new()
-        .route("/", get(INDEX))
+        .route("/status/fleet", get(status::fleet))
+        .route("/status/portfolios/{name}", get(status::portfolio))
+        .route("/status/portfolios/{name}/curves", get(questions::curves))
         .route("/metrics", get(scrape))
         .route("/api/v1/portfolios", get(portfolios))
         .route("/api/v1/portfolios/{name}", get(portfolio))
         .route(
             "/api/v1/portfolios/{name}/what-if",
-            post(what_if).layer(DefaultBodyLimit::max(MAX_BODY_BYTES)),
+            post(questions::what_if).layer(DefaultBodyLimit::max(64 << 10)),
         )
         .route("/api/v1/alerts", get(alerts))
-        .fallback(async || error(StatusCode::NOT_FOUND, "no such route: / lists them".to_owned()))
+        .fallback(async || error(StatusCode::NOT_FOUND, "no such route".to_owned()))
         .layer(from_fn_with_state(board.clone(), guard))
+        .merge(status::page())
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .with_state(board)
@@ -119,37 +108,6 @@ fn absent(board: &Board, name: &str) -> Response {
             format!("portfolio {name:?} is being restored, or is on another replica"),
         ),
         false => error(StatusCode::NOT_FOUND, format!("there is no portfolio {}", quoted(name))),
-    }
-}
-
-async fn what_if(State(board): Shared, Path(name): Path<String>, body: Bytes) -> Response {
-    static TURN: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(1);
-    let scenario: Scenario = match serde_json::from_slice(&body) {
-        Ok(scenario) => scenario,
-        Err(problem) => return error(StatusCode::BAD_REQUEST, format!("the body is no scenario: {problem}")),
-    };
-    let Ok(turn) = tokio::time::timeout(WHAT_IF_QUEUE, TURN.acquire()).await else {
-        return error(
-            StatusCode::TOO_MANY_REQUESTS,
-            "another what-if is being worked on: try again".to_owned(),
-        );
-    };
-    let Some(view) = board.view(&name) else { return absent(&board, &name) };
-    let (config, started) = (board.config.load_full(), Instant::now());
-    let work = tokio::task::spawn_blocking(move || {
-        let (_turn, (portfolio, ledger)) = (turn, &view.source);
-        scenario.answer((portfolio, &config.rules), (ledger, view.assessment.events), &|| {
-            started.elapsed() < WHAT_IF_TIME.0
-        })
-    });
-    match tokio::time::timeout(WHAT_IF_TIME.1, work).await {
-        Ok(Ok(Ok(answer))) => Json(answer).into_response(),
-        Ok(Ok(Err(problem))) => error(StatusCode::BAD_REQUEST, problem),
-        Ok(Err(_)) => error(StatusCode::INTERNAL_SERVER_ERROR, "the work on this scenario died".to_owned()),
-        Err(_) => error(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "this takes over a minute: run it with ruinwatch what-if --events".to_owned(),
-        ),
     }
 }
 

@@ -1,0 +1,49 @@
+//! Ruin as a function of the reserve and of the horizon, for plotting.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::{Standing, measures::Allocation};
+use crate::model::{Horizon, Portfolio};
+use crate::ruin::{Solver, refusal};
+
+const RESERVES: u32 = 24;
+/// As multiples of the portfolio's own, the nearest first.
+const HORIZONS: [f64; 7] = [1.0, 0.5, 2.0, 0.25, 3.0, 0.1, 5.0];
+
+/// For the first horizon and level. Each point is a position, a probability and its error.
+#[derive(Debug, Serialize)]
+pub struct Curves {
+    time: Option<jiff::Timestamp>,
+    by_reserve: Vec<[f64; 3]>,
+    by_horizon: Vec<[f64; 3]>,
+    allocation: Option<Allocation>,
+}
+
+/// What there is no time for, and what cannot be solved, is left out.
+pub fn curves(portfolio: &Arc<Portfolio>, standing: &Standing, in_time: &dyn Fn() -> bool) -> Curves {
+    let (mut solver, horizon, level) =
+        (Solver::new(portfolio.clone()), portfolio.horizons[0], portfolio.levels[0]);
+    let required = solver.capital(standing.outlook(horizon), level).map_or(0.0, |capital| capital.value);
+    let mut point = |at: f64, horizon: Horizon, reserve: f64| {
+        let ruin = in_time().then(|| solver.ruin(standing.outlook(horizon), reserve))?.ok()?;
+        Some([at, ruin.value, if ruin.method.is_approximate() { f64::NAN } else { ruin.error }])
+    };
+    let reserves = (0..=RESERVES)
+        .map(|step| 1.4 * required.max(standing.reserve) * f64::from(step) / f64::from(RESERVES));
+    let by_reserve = reserves.filter_map(|reserve| point(reserve, horizon, reserve)).collect();
+    let years =
+        HORIZONS.map(|multiple| multiple * if horizon == Horizon::Infinite { 4.0 } else { horizon.years() });
+    let mut by_horizon: Vec<_> =
+        years.into_iter().filter_map(|years| point(years, Horizon::Years(years), standing.reserve)).collect();
+    by_horizon.sort_by(|a, b| a[0].total_cmp(&b[0]));
+
+    let mut asking = Portfolio::clone(portfolio);
+    asking.measures.allocation = true;
+    let affordable =
+        horizon != Horizon::Infinite && (2..=50).contains(&portfolio.segments.len()) && in_time();
+    let allocation = (affordable && !portfolio.measures.allocation && refusal(&asking).is_none())
+        .then(|| Allocation::new(portfolio, &mut solver, standing, horizon, level));
+    Curves { time: standing.time, by_reserve, by_horizon, allocation }
+}
