@@ -315,7 +315,7 @@ fn a_reload_keeps_the_state_and_a_bad_one_keeps_the_configuration() {
     }
     std::fs::write(config, text.replace("mean = 1", "mean = 2").replace("below = 5", "below = 8")).unwrap();
     let after = daemon.wait_for("the new model", |daemon| {
-        Some(shown(daemon)).filter(|shown| shown["model"] != before["model"])
+        Some(shown(daemon)).filter(|shown| shown.is_object() && shown["model"] != before["model"])
     });
     assert_eq!((&after["reserve"], &after["events"]), (&json!(7.0), &json!(1)), "{}", daemon.log());
     assert!(after["ruin"][0]["probability"].as_f64() > before["ruin"][0]["probability"].as_f64());

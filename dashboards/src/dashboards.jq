@@ -55,9 +55,7 @@ def by($labels; $series; $legend): query("max by (\($labels)) (\($series))"; $le
 def at_level: "{{horizon}} y, level {{level}}";
 
 def portfolio: dashboard("portfolio"; "One portfolio in depth."; job + ", portfolio=\"$portfolio\"";
-  [variable("portfolio"; "Portfolio"; "ruinwatch_reserve{\(job)}"), horizon_variable("rw:ruin_probability"),
-   {type: "textbox", name: "rules", label: "Rules on ruin", query: ".*Ruin.*", current: {text: ".*Ruin.*", value: ".*Ruin.*"},
-    description: "A regular expression for the names of the rules whose limits are drawn with the ruin probability."}];
+  [variable("portfolio"; "Portfolio"; "ruinwatch_reserve{\(job)}"), horizon_variable("rw:ruin_probability")];
   [risk_alerts, annotation("Model changes"; "blue";
     "group by (model) (rw:model_info) unless on (model) present_over_time(rw:model_info[1h] offset $__interval)"; "Model {{model}}")]; [
   (stat("Alerts firing"; "The daemon's own rules and health alerts."; "none";
@@ -69,9 +67,9 @@ def portfolio: dashboard("portfolio"; "One portfolio in depth."; job + ", portfo
     | steps(trouble)),
   stat("As of"; "The portfolio's clock, which its events move."; "dateTimeFromNow"; "1000 * max(rw:clock_timestamp_seconds)"),
 
-  (graph("Ruin probability"; "With the limits of the rules named above. Values below 1e-9 are drawn there."; "percentunit"; [
+  (graph("Ruin probability"; "With the limits of its rules. Values below 1e-9 are drawn there."; "percentunit"; [
     by("horizon"; "clamp_min(rw:ruin_probability\(horizons), 1e-9)"; "within {{horizon}} y"),
-    by("alert"; "rw:alert_limit{alert=~\"${rules:raw}\"}"; "{{alert}}")])
+    by("alert"; "rw:alert_limit{measure=\"ruin_probability\", horizon=~\"$horizon\"}"; "{{alert}}")])
     | logarithmic | dashed("B") | override("byFrameRefID"; "B"; {color: {mode: "fixed", fixedColor: "red"}})),
   (graph("Reserve and required capital"; "Where no capital is enough, its line has a gap."; "short"; [
     query("min(rw:reserve)"; "reserve"), by("horizon, level"; "rw:required_capital\(horizons)"; "required, " + at_level)])

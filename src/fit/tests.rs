@@ -134,17 +134,17 @@ fn bic_finds_the_number_of_states_and_says_when_there_is_no_telling() {
 
 #[test]
 fn the_right_law_is_chosen_and_a_difference_between_states_is_found() {
-    let drawn = |law: &str, seed: u64| {
+    let drawn = |law: &str, seed: u64, observe: Observe| {
         let text = TRUTH.replace("{ kind = \"exponential\", mean = 2 }", law);
-        fitted(&text, 80.0, seed, Some(2), Observe::Year).streams.remove(0).law.unwrap()
+        fitted(&text, 80.0, seed, Some(2), observe).streams.remove(0).law.unwrap()
     };
-    let (with, mut covered) = (|law: &str| drawn(law, 2), 0);
+    let (with, mut covered) = (|law: &str| drawn(law, 2, Observe::Month), 0);
     for (kind, rest, last) in [
         ("lognormal", "mean = 4e4, sd = 9e4", 9e4),
         ("pareto", "shape = 1.8, scale = 5", 5.0),
         ("gamma", "shape = 0.5, mean = 3e-4", 3e-4),
     ] {
-        for law in (0..10).map(|seed| drawn(&format!("{{ kind = {kind:?}, {rest} }}"), seed)) {
+        for law in (0..10).map(|seed| drawn(&format!("{{ kind = {kind:?}, {rest} }}"), seed, Observe::Year)) {
             assert!(law.candidates[0].kind == kind && law.scales.is_empty(), "{law:?}");
             assert!(law.candidates.iter().any(|other| other.kind == "exponential" && other.tail_too_light));
             covered += usize::from(covers(&law.candidates[0].parameters[1].1, last));

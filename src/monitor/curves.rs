@@ -1,4 +1,4 @@
-//! Ruin as a function of the reserve and of the horizon, for plotting.
+//! Ruin as a function of the reserve and of the horizon, and capital by segment, for the status page.
 
 use std::sync::Arc;
 
@@ -16,9 +16,10 @@ const HORIZONS: [f64; 7] = [1.0, 0.5, 2.0, 0.25, 3.0, 0.1, 5.0];
 #[derive(Debug, Serialize)]
 pub struct Curves {
     time: Option<jiff::Timestamp>,
+    /// The point at the reserve itself.
+    here: Option<[f64; 3]>,
     by_reserve: Vec<[f64; 3]>,
     by_horizon: Vec<[f64; 3]>,
-    allocation: Option<Allocation>,
 }
 
 /// What there is no time for, and what cannot be solved, is left out.
@@ -30,6 +31,7 @@ pub fn curves(portfolio: &Arc<Portfolio>, standing: &Standing, in_time: &dyn Fn(
         let ruin = in_time().then(|| solver.ruin(standing.outlook(horizon), reserve))?.ok()?;
         Some([at, ruin.value, if ruin.method.is_approximate() { f64::NAN } else { ruin.error }])
     };
+    let here = point(standing.reserve, horizon, standing.reserve);
     let reserves = (0..=RESERVES)
         .map(|step| 1.4 * required.max(standing.reserve) * f64::from(step) / f64::from(RESERVES));
     let by_reserve = reserves.filter_map(|reserve| point(reserve, horizon, reserve)).collect();
@@ -39,11 +41,17 @@ pub fn curves(portfolio: &Arc<Portfolio>, standing: &Standing, in_time: &dyn Fn(
         years.into_iter().filter_map(|years| point(years, Horizon::Years(years), standing.reserve)).collect();
     by_horizon.sort_by(|a, b| a[0].total_cmp(&b[0]));
 
-    let mut asking = Portfolio::clone(portfolio);
+    Curves { time: standing.time, here, by_reserve, by_horizon }
+}
+
+/// The split of the first capital figure, for a portfolio that does not ask for it, where that is possible and quick.
+pub fn allocation(portfolio: &Portfolio, standing: &Standing) -> Option<Allocation> {
+    let (mut asking, horizon) = (portfolio.clone(), portfolio.horizons[0]);
     asking.measures.allocation = true;
-    let affordable =
-        horizon != Horizon::Infinite && (2..=50).contains(&portfolio.segments.len()) && in_time();
-    let allocation = (affordable && !portfolio.measures.allocation && refusal(&asking).is_none())
-        .then(|| Allocation::new(portfolio, &mut solver, standing, horizon, level));
-    Curves { time: standing.time, by_reserve, by_horizon, allocation }
+    let quick = horizon != Horizon::Infinite
+        && (2..=50).contains(&portfolio.segments.len())
+        && portfolio.factors.is_none();
+    (quick && refusal(&asking).is_none()).then(|| {
+        Allocation::new(portfolio, &mut Solver::new(Arc::new(asking)), standing, horizon, portfolio.levels[0])
+    })
 }

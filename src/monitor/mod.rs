@@ -41,7 +41,7 @@ pub use alert::{Alert, Health, Status, Subject, alert_id};
 pub use alerting::Course;
 pub use analyst::{Alarms, Analyst, SlowFigures};
 pub use assessment::{Assessment, Capital, Probability, Ruin};
-pub use curves::curves;
+pub use curves::{allocation, curves};
 pub use envelope::{Header, decode, decode_record};
 pub use event::{Action, Census, Event};
 pub use ledger::{Ledger, Standing};

@@ -28,6 +28,21 @@ pub enum Fault {
 }
 
 impl Fault {
+    pub const ALL: [Self; 12] = [
+        Self::Malformed,
+        Self::Invalid,
+        Self::UnknownPortfolio,
+        Self::UnknownSegment,
+        Self::ConflictingId,
+        Self::AlreadyDefaulted,
+        Self::ObligorCount,
+        Self::BeforeStart,
+        Self::FarFuture,
+        Self::LateSnapshot,
+        Self::TooOld,
+        Self::WrongPartition,
+    ];
+
     pub fn because(self, reason: String) -> Rejection {
         Rejection { code: self, reason }
     }

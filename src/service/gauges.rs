@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use super::board::View;
+use crate::model::Horizon;
 use crate::monitor::Assessment;
 
 type Labels = Vec<(&'static str, String)>;
@@ -90,10 +91,15 @@ pub fn of(view: &View) -> Vec<(&'static str, Labels, f64)> {
         ],
     );
     for (rule, alert, _) in &view.alarms {
-        gauges.add(
-            &[label("alert", &rule.name)],
-            [("alert_firing", Some(f64::from(alert.is_some()))), ("alert_limit", Some(rule.limit))],
-        );
+        let watched = serde_json::json!(rule.measure);
+        let horizon =
+            serde_json::from_value::<Horizon>(watched["horizon"].clone()).map(|horizon| horizon.to_string());
+        let about = [
+            label("measure", watched["measure"].as_str().unwrap_or_default()),
+            label("horizon", &horizon.unwrap_or_default()),
+        ];
+        gauges.add(&[label("alert", &rule.name)], [("alert_firing", Some(f64::from(alert.is_some())))]);
+        gauges.add(&[label("alert", &rule.name), about.concat()], [("alert_limit", Some(rule.limit))]);
     }
     gauges.0
 }

@@ -11,7 +11,7 @@ use prometheus::{
 };
 
 use super::{board::Board, gauges};
-use crate::monitor::{Action, Subject};
+use crate::monitor::{Action, Fault, Subject};
 
 pub struct Counters {
     registry: Registry,
@@ -113,6 +113,9 @@ impl Counters {
             }
         }
         all.events.with_label_values(&["unknown", "rejected"]);
+        Fault::ALL
+            .into_iter()
+            .for_each(|fault| drop(all.rejections.with_label_values::<&str>(&[fault.into()])));
         for (counter, values) in [
             (&all.alerts, ["firing", "resolved"]),
             (&all.commits, ["committed", "failed"]),

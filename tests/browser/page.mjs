@@ -8,7 +8,7 @@ import { createRequire } from "node:module";
 const [binary, modules, screenshot] = process.argv.slice(2);
 const { chromium } = createRequire(`${modules}/`)("playwright-core");
 
-const demo = spawn(binary, ["demo", "--listen", "127.0.0.1:0"], { stdio: ["ignore", "pipe", "ignore"] });
+const demo = spawn(binary, ["demo", "--listen", "127.0.0.1:0"], { env: { HOSTNAME: "ruinwatch-0" }, stdio: ["ignore", "pipe", "ignore"] });
 const browser = await chromium.launch({ executablePath: "/usr/bin/chromium" });
 try {
   const [banner] = await once(demo.stdout, "data");

@@ -185,16 +185,14 @@ impl Score {
         else {
             return;
         };
-        let (Self { portfolio, streams, rng, draws, .. }, years, end) = (&mut *self, *years, *end);
+        let (Self { portfolio, streams, rng, draws, seen, .. }, years, end) = (&mut *self, *years, *end);
         let (counts, totals) = (0..*draws)
             .map(|_| forecast::draw(portfolio, opening, (streams, exposure), years, rng).into())
             .unzip();
         // A period with nobody at risk would pass every test.
-        if exposure.iter().any(|exposure| *exposure > 0.0) || self.seen.0 > 0.0 {
-            let (count, total) = (
-                Outcome::new(self.seen.0, counts, rng),
-                self.seen.1.map(|seen| Outcome::new(seen, totals, rng)),
-            );
+        if exposure.iter().any(|exposure| *exposure > 0.0) || seen.0 > 0.0 {
+            let (count, total) =
+                (Outcome::new(seen.0, counts, rng), seen.1.map(|seen| Outcome::new(seen, totals, rng)));
             self.periods.push(Period { end, count, total });
         }
         self.seen = (0.0, Some(0.0));

@@ -29,6 +29,7 @@ pub fn router(board: Arc<Board>) -> Router {
         .route("/status/fleet", get(status::fleet))
         .route("/status/portfolios/{name}", get(status::portfolio))
         .route("/status/portfolios/{name}/curves", get(questions::curves))
+        .route("/status/portfolios/{name}/allocation", get(questions::allocation))
         .route("/metrics", get(scrape))
         .route("/api/v1/portfolios", get(portfolios))
         .route("/api/v1/portfolios/{name}", get(portfolio))

@@ -37,6 +37,13 @@ pub async fn curves(State(board): Shared, Path(name): Path<String>) -> Response 
     .await
 }
 
+pub async fn allocation(State(board): Shared, Path(name): Path<String>) -> Response {
+    work(&board, &name, Duration::ZERO, |View { source: (portfolio, ledger), .. }, _| {
+        Ok(serde_json::json!({ "time": ledger.time, "split": monitor::allocation(portfolio, &ledger.standing()) }))
+    })
+    .await
+}
+
 /// The job is told to start no solve once `allowed` has passed.
 async fn work<T: Serialize + Send + 'static>(
     board: &Board,

@@ -3,7 +3,7 @@
 import { make, number, plot } from "./plot.js";
 
 const REFRESH_MS = 1000;
-const CURVES_MS = 15000;
+const SOLVED_MS = 2000;
 
 let shown = { name: null };
 
@@ -53,7 +53,7 @@ function banner(alert) {
 async function ask(path, body) {
   const token = sessionStorage.getItem("token");
   const headers = token ? { authorization: `Bearer ${token}` } : {};
-  const signal = AbortSignal.timeout(body || path.endsWith("/curves") ? 75000 : 5000);
+  const signal = AbortSignal.timeout(body || /\/(curves|allocation)$/.test(path) ? 75000 : 5000);
   const response = await fetch(path, { headers, signal, ...(body && { method: "POST", body: JSON.stringify(body) }) });
   byId("login").hidden = response.status !== 401;
   const answer = await response.json();
@@ -117,41 +117,41 @@ function drawPortfolio({ assessment, computed, now, limits, alerts, trail }) {
   const states = Object.entries(assessment.environment).map(([state, chance]) => [state, meter(chance, "blue"), given(state) ? figure(given(state).probability, given(state)) : ""]);
   const factors = Object.entries(assessment.factors ?? {}).map(([name, { mean, sd }]) => [name, number(mean), number(sd)]);
   fill("environment", factors.length ? table(["Factor", "Mean", "Standard deviation"], factors) : table(["State", "Probability", "Ruin if it holds"], states));
-  drawCurves(assessment, marks, label);
+  drawCurves(assessment, marks);
 }
 
-function drawCurves({ ruin, capital, reserve, obligors }, marks, label) {
-  const { curves, failure } = shown;
+function drawCurves({ capital, obligors }, marks) {
+  const { curves, allocation, failure } = shown;
   const pending = note(failure ?? "Being computed.");
   const asOf = () => note(`As of ${day(curves.time)}.`);
   const curve = (points, across, ...more) => plot([{ label: "ruin", colour: "blue", points }, ...more, ...marks], { logarithmic: true, across });
-  const here = { label: "now", colour: "near", points: [[reserve, ruin[0]?.probability]] };
+  const here = { label: "the reserve", colour: "near", points: curves?.here ? [curves.here] : [] };
   fill("by-reserve", curves ? [curve(curves.by_reserve, number, here), asOf()] : pending);
   fill("by-horizon", curves ? [curve(curves.by_horizon, horizon), asOf()] : pending.cloneNode(true));
 
   const own = capital[0]?.allocation;
-  const split = own ?? curves?.allocation;
+  const split = own ?? allocation?.split;
   const part = (name) => split?.at_ruin?.[name] ?? (Object.keys(obligors).length === 1 ? capital[0]?.required : null);
   const whole = split?.capital ?? capital[0]?.required;
   const row = ([name, count]) => [name, count.toLocaleString("en"), number(part(name)), part(name) != null && whole > 0 ? meter(part(name) / whole, "blue") : ""];
-  const basis = split?.at_ruin ? `Each segment's part in the losses at ruin, ± ${number(split.error, 2)}${own ? "" : `, as of ${day(curves.time)}`}. For ${label}.` : split?.reason;
+  const basis = split?.at_ruin ? `Each segment's part in the losses at ruin, ± ${number(split.error, 2)}${own ? "" : `, as of ${day(allocation.time)}`}.` : split?.reason;
   fill("allocation", table(["Segment", "Obligors", "Capital", "Share"], Object.entries(obligors).slice(0, 50).map(row)), basis ? note(basis) : null);
 }
 
-async function refreshCurves(target) {
-  if (Date.now() < target.curvesDue) return;
-  target.curvesDue = Infinity;
+// These need solves, so they are asked for less often the longer they take.
+async function refreshSolved(target, part) {
+  if (Date.now() < target.due[part]) return;
+  target.due[part] = Infinity;
   const started = Date.now();
-  await ask(`status/portfolios/${encodeURIComponent(target.name)}/curves`).then(
-    (curves) => Object.assign(target, { curves }),
+  await ask(`status/portfolios/${encodeURIComponent(target.name)}/${part}`).then(
+    (answer) => Object.assign(target, { [part]: answer }),
     (error) => Object.assign(target, { failure: error.message }),
   );
-  // A page that is left open takes at most a twentieth of a core.
-  target.curvesDue = Date.now() + Math.max(CURVES_MS, 20 * (Date.now() - started));
+  target.due[part] = Date.now() + Math.max(SOLVED_MS, (part === "curves" ? 8 : 20) * (Date.now() - started));
 }
 
 function choose({ portfolio, environment, obligors, model }) {
-  shown = { name: portfolio, model, curvesDue: 0 };
+  shown = { name: portfolio, model, due: {} };
   const option = (name) => make("option", { value: name }, name);
   byId("what-if").state.replaceChildren(make("option", { value: "" }, "as estimated"), ...Object.keys(environment).map(option));
   byId("what-if").segment.replaceChildren(...Object.keys(obligors).map(option));
@@ -167,7 +167,8 @@ async function refresh() {
     byId("detail").hidden = !detail?.assessment;
     if (detail?.assessment) {
       if (shown.name !== name || shown.model !== detail.assessment.model) choose(detail.assessment);
-      refreshCurves(shown);
+      refreshSolved(shown, "curves");
+      if (shown.curves && !detail.assessment.slow?.figures.includes("allocation")) refreshSolved(shown, "allocation");
       drawPortfolio(detail);
     }
     report(detail instanceof Error ? detail.message : null, false);

@@ -32,12 +32,13 @@ export function plot(series, { logarithmic = false, across = number, even = fals
   if (all.length === 0) return make("p", { class: "faint" }, "Nothing to show yet.");
   const ys = [...all.map(([, y]) => y), ...series.flatMap((one) => one.level ?? [])].map(scale);
   const [first, last] = [Math.min(...all.map(([x]) => x)), Math.max(...all.map(([x]) => x))];
-  const low = logarithmic ? Math.floor(Math.min(...ys) - 0.01) : Math.min(0, ...ys);
+  const low = logarithmic ? Math.min(-1, Math.floor(Math.min(...ys))) : Math.min(0, ...ys);
   const high = logarithmic ? Math.min(0, Math.ceil(Math.max(...ys) + 0.01)) : Math.max(0, ...ys) * 1.05 || 1;
   const x = (value) => LEFT + (RIGHT - LEFT) * (last > first ? (value - first) / (last - first) : 0.5);
   const y = (scaled) => BOTTOM - ((BOTTOM - TOP) * (scaled - low)) / (high - low);
 
-  const marks = steps(low, high).filter((mark) => !logarithmic || Number.isInteger(mark));
+  const decades = Array.from({ length: logarithmic ? high - low + 1 : 0 }, (_, i) => high - i);
+  const marks = logarithmic ? decades.filter((_, i) => i % Math.ceil((high - low) / 4) === 0) : steps(low, high);
   const svg = make("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": series[0].label });
   for (const mark of marks) {
     svg.append(make("line", { class: "rule", x1: LEFT, x2: RIGHT, y1: y(mark), y2: y(mark) }));

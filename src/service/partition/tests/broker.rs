@@ -141,7 +141,7 @@ impl Link for Connection {
 
     fn fence(&mut self) -> Result<String, Trouble> {
         self.broker.borrow_mut().epoch += 1;
-        let epoch = self.call("crash after fencing", 1.0)?.epoch;
+        let epoch = self.call("crash after fencing", 3.0)?.epoch;
         self.epoch = epoch;
         Ok(epoch.to_string())
     }
