@@ -52,6 +52,8 @@ pub struct Bankruptcy {
 }
 
 type Plan = (Vec<f64>, usize);
+/// One term of a sum over time nodes: from the node, its two solutions and a position in them.
+type Term<'a> = dyn Fn(&(Complex, Complex, Complex), &[Vec<Complex>; 2], usize) -> Complex + 'a;
 
 #[derive(Debug)]
 struct Solution {
@@ -115,14 +117,16 @@ impl Bankruptcy {
     fn first_plan(&mut self, query: Query<'_>) -> Result<Plan, Failure> {
         let mut mesh;
         (mesh, self.at_top) = self.first_mesh(query)?;
-        while self.horizon != Horizon::Infinite {
+        if self.horizon == Horizon::Infinite {
+            return Ok((mesh, TIME_NODES));
+        }
+        loop {
             let solution = self.on_mesh(mesh, 1, &self.at_top)?;
             match self.finer(&solution, 1) {
                 Some(plan) => mesh = plan.0,
                 None => return Ok((solution.mesh, TIME_NODES)),
             }
         }
-        Ok((mesh, TIME_NODES))
     }
 
     fn finer(&self, solution: &Solution, mut nodes: usize) -> Option<Plan> {
@@ -261,8 +265,10 @@ impl Bankruptcy {
             .par_iter()
             .map(|node| Ok([solve(node.0, DEGREE)?, solve(node.0, DEGREE - 1)?]))
             .collect::<Result<_, Failure>>()?;
-        let sum = |of: &dyn Fn(&(Complex, Complex, Complex), &[Vec<Complex>; 2], usize) -> Complex| -> Vec<Complex> {
-            (0..each[0][0].len()).map(|i| rule.iter().zip(&each).rev().map(|(node, solved)| of(node, solved, i)).sum()).collect()
+        let sum = |of: &Term<'_>| -> Vec<Complex> {
+            (0..each[0][0].len())
+                .map(|i| rule.iter().zip(&each).rev().map(|(node, solved)| of(node, solved, i)).sum())
+                .collect()
         };
         let values: Vec<f64> =
             sum(&|node, solved, i| node.1 * solved[0][i]).iter().map(|value| value.re).collect();

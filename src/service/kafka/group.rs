@@ -138,8 +138,7 @@ fn attend(
 ) -> anyhow::Result<()> {
     let (mut threads, mut outcome) = (Vec::<JoinHandle<anyhow::Result<()>>>::new(), Ok(()));
     // The last commits need the membership, so polling goes on until every thread has ended.
-    while !(board.is_stopping() && threads.is_empty())
-        && !(outcome.is_err() && board.stopping_for() > Some(HANDOVER))
+    while board.stopping_for().is_none_or(|time| !threads.is_empty() && (outcome.is_ok() || time < HANDOVER))
     {
         board.pulse.beat();
         outcome = outcome.and(poll(member, kafka));
