@@ -132,3 +132,65 @@ fn what_cannot_be_fitted_says_why() {
         );
     }
 }
+
+fn loss(id: usize, time: &str, amount: f64) -> String {
+    format!(
+        "{}\n",
+        json!({"id": id, "time": time, "portfolio": "p", "type": "loss", "segment": "a", "amount": amount})
+    )
+}
+
+fn fitted(flags: &[&str], events: &str) -> serde_json::Value {
+    ruinwatch(&[&["fit", "--format", "json", "-"], flags].concat(), events.as_bytes())
+        .ok()
+        .records("fit")
+        .remove(0)
+}
+
+#[test]
+fn losses_that_are_dated_by_year_count_for_whole_years_and_until_keeps_the_quiet_time() {
+    let rates = |record: &serde_json::Value| -> Vec<f64> {
+        record["portfolios"][0]["streams"][0]["rates"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|rate| rate["value"].as_f64().unwrap().round())
+            .collect()
+    };
+    for day in ["01-01", "12-31"] {
+        let events: String =
+            (0..400).map(|id| loss(id, &format!("{}-{day}", 2000 + id / 20), 12_345.678)).collect();
+        assert_eq!(rates(&fitted(&["--until", "2010-06-30"], &events)), [20.0]);
+        let record = fitted(&[], &events);
+        assert!(
+            rates(&record) == [20.0] && record["config"].as_str().unwrap().contains("amount = 12345.678"),
+            "{record}"
+        );
+    }
+    let events: String =
+        (0..21).map(|id| loss(id, &format!("{}-01-{:02}", 2000 + id / 20 * 15, id + 1), 1.0)).collect();
+    assert_eq!(rates(&fitted(&["--until", "2010-01-01", "--states", "1"], &events)), [2.0]);
+}
+
+#[test]
+fn a_configured_risk_that_has_had_no_loss_is_kept() {
+    let folder = TempDir::new().unwrap();
+    let law = "{kind: fixed, amount: 5000000}";
+    let segments = format!(
+        "[{{name: a, default_rate: 0.003, loss: {law}}}, {{name: new, obligors: 0, other_rate: 0.004, other_loss: {law}}}]"
+    );
+    let base = write(
+        folder.path(),
+        "base.yaml",
+        format!("portfolios: [{{name: p, reserve: 1, segments: {segments}}}]"),
+    );
+    let events: String =
+        (0..20).map(|id| loss(id, &format!("{}-03-01", 2000 + id), id as f64 + 1.0)).collect();
+    let config = fitted(&["--config", &base], &events)["config"].as_str().unwrap().to_owned();
+    assert!(
+        config.contains("default_rate = 0.003")
+            && config.contains("other_rate = 0.004")
+            && config.matches("5000000").count() == 2,
+        "{config}"
+    );
+}

@@ -71,7 +71,7 @@ pub fn run(arguments: &Fit) -> anyhow::Result<()> {
             Some((&*config.portfolios[at], *written.get("portfolios")?.items().get(at)?))
         });
         let book = book::read(events, own.map(|own| own.0), &arguments.obligors, Timestamp::now());
-        let book = book.map_err(|problem| Usage(format!("portfolio {name:?} {problem}")))?;
+        let mut book = book.map_err(|problem| Usage(format!("portfolio {name:?} {problem}")))?;
         book.rejections
             .iter()
             .for_each(|(at, rejection)| progress.suspend(|| rejections.add(lines[*at], rejection)));
@@ -81,6 +81,7 @@ pub fn run(arguments: &Fit) -> anyhow::Result<()> {
         let told = arguments.observe.or(configured.map(|own| own.0.environment.observe()));
         let (observe, why) =
             told.map_or_else(|| book.history.reporting(), |observe| (observe, "that was asked for"));
+        book.history.align(observe, own.is_some_and(|own| own.0.start.is_some()));
         let fitted =
             crate::fit::fit(&book.history, arguments.states.map(usize::from), observe, &|| progress.inc(1));
         let fitted = fitted.map_err(|problem| anyhow::anyhow!("portfolio {name:?} {problem}"))?;

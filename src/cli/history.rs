@@ -1,6 +1,6 @@
 //! Reads a whole file of events, for the commands that need all of it in time order.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anyhow::{Context, ensure};
@@ -10,7 +10,7 @@ use tracing::warn;
 use super::{counted, progress};
 use crate::config::Config;
 use crate::input::Lines;
-use crate::monitor::{Event, Rejection, decode, unknown_portfolio};
+use crate::monitor::{Action, Event, Rejection, decode, unknown_portfolio};
 
 const REJECTIONS_LOGGED: u64 = 100;
 
@@ -51,6 +51,7 @@ pub fn read(
     let mut rejections = Rejections { file: path.display().to_string(), count: 0 };
     let unreadable = || format!("cannot read {}", path.display());
     let (mut lines, progress) = (Lines::open(path).with_context(unreadable)?, progress::bar(0, "Reading"));
+    let mut cut = BTreeSet::new();
     let mut all = BTreeMap::<String, Vec<(Event, u64)>>::new();
     while let Some((line, bytes)) = lines.next().with_context(unreadable)? {
         progress.inc(1);
@@ -61,7 +62,7 @@ pub fn read(
             _ => Ok(event),
         };
         match decode(bytes).and_then(known) {
-            Ok(event) if until.is_some_and(|until| event.time > until) => {}
+            Ok(event) if until.is_some_and(|until| event.time > until) => _ = cut.insert(event.portfolio),
             Ok(event) => all.entry(event.portfolio.clone()).or_default().push((event, line)),
             Err(rejection) => progress.suspend(|| rejections.add(line, &rejection)),
         }
@@ -71,6 +72,11 @@ pub fn read(
         "{} has no usable event. A table of loans or losses goes through `ruinwatch import` first",
         path.display()
     );
+    // A later event shows that the time up to `until` was watched, and quiet. No real event has an empty id.
+    for (portfolio, time) in cut.into_iter().zip(until.into_iter().cycle()) {
+        let beat = Event { id: String::new(), time, portfolio: portfolio.clone(), action: Action::Heartbeat };
+        all.get_mut(&portfolio).into_iter().for_each(|events| events.push((beat.clone(), 0)));
+    }
     all.values_mut().for_each(|events| events.sort_by_key(|(event, _)| event.time));
     Ok((all.into_iter().map(|(name, events)| (name, events.into_iter().unzip())).collect(), rejections))
 }

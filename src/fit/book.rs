@@ -78,7 +78,14 @@ pub fn read(
         openings.iter().map(|(name, _, guessed)| *guessed && chosen(obligors, name).is_none()).collect();
 
     let (mut monitor, mut rejections) = (Monitor::new(&outline, &[]), Vec::new());
-    let mut history = History { counts: vec![(start, outline.opening_counts())], losses: Vec::new() };
+    let described = |at: usize| {
+        base.and_then(|base| base.segments.get(at)).is_some_and(|segment| segment.streams().count() > 0)
+    };
+    let mut history = History {
+        counts: vec![(start, outline.opening_counts())],
+        losses: Vec::new(),
+        described: (0..openings.len()).map(described).collect(),
+    };
     for (at, event) in events.iter().enumerate() {
         match monitor.apply(event, now) {
             Ok((Outcome::Duplicate, _)) => {}

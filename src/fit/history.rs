@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use crate::model::{Cause, Counts, Observe, Portfolio, years_between};
+use crate::model::{Cause, Counts, Observe, Portfolio, shift_years, years_between};
 use crate::monitor::{Action, Event};
 
 const DAY_SECONDS: i64 = 86_400;
@@ -26,6 +26,8 @@ pub struct History {
     pub counts: Vec<(Timestamp, Counts)>,
     /// By rising time.
     pub losses: Vec<Loss>,
+    /// For each segment, whether a configuration says what it can lose.
+    pub described: Vec<bool>,
 }
 
 /// A stretch of time, and the losses at its end.
@@ -71,17 +73,49 @@ impl History {
         years_between(self.span().0, self.span().1)
     }
 
+    fn is_once_in(&self, period: Observe) -> bool {
+        self.losses.windows(2).all(|pair| {
+            pair[0].time == pair[1].time
+                || period.period_end(pair[0].time).is_some_and(|end| end <= pair[1].time)
+        })
+    }
+
+    /// Losses that are reported once a period stand for all of it, and a period with no report yet says nothing. So
+    /// the history is made to end with a whole period and, unless its start is `fixed`, to begin with one.
+    pub fn align(&mut self, period: Observe, fixed: bool) {
+        let Some((first, last)) = self
+            .losses
+            .first()
+            .zip(self.losses.last())
+            .filter(|_| period != Observe::Day && self.is_once_in(period))
+        else {
+            return;
+        };
+        let ((start, end), (first, last)) = (self.span(), (first.time, last.time));
+        let opening = |time: Timestamp| {
+            let boundaries = std::iter::successors(period.period_end(shift_years(time, -1.1)), |end| {
+                period.period_end(*end)
+            });
+            boundaries.take_while(|boundary| *boundary <= time).last().unwrap_or(time)
+        };
+        let Some(reported) = period.period_end(last) else { return };
+        if !fixed && first == start && opening(start) < start {
+            self.counts.insert(0, (opening(start), self.counts[0].1.clone()));
+        }
+        let (end, closing) = (reported.max(opening(end)), self.counts[self.counts.len() - 1].1.clone());
+        self.counts.retain(|entry| entry.0 < end);
+        self.counts.push((end, closing));
+    }
+
     /// How the losses seem to have been reported, and why.
     pub fn reporting(&self) -> (Observe, &'static str) {
         let mut batches = BTreeMap::<Timestamp, f64>::new();
         self.losses.iter().for_each(|loss| *batches.entry(loss.time).or_default() += loss.count as f64);
         let size = batches.values().sum::<f64>() / batches.len() as f64;
         let batches: Vec<_> = batches.into_iter().collect();
-        let once_in =
-            |period: &Observe| batches.windows(2).all(|pair| period.period_end(pair[0].0) <= Some(pair[1].0));
         if let Some(period) = [Observe::Year, Observe::Quarter, Observe::Month]
             .into_iter()
-            .find(once_in)
+            .find(|period| self.is_once_in(*period))
             .filter(|_| size >= 1.5)
         {
             return (period, "losses are reported once in each period");

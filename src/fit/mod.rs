@@ -82,7 +82,7 @@ impl Interval {
     }
 }
 
-/// Every segment gets a rate of each cause that the portfolio has seen, unless its own losses are of the other cause.
+/// Those that have had losses. A segment that has had none, and that nothing describes, is taken to be like the others.
 fn streams(history: &History) -> Vec<Stream> {
     let seen: std::collections::HashSet<Stream> = history.losses.iter().map(|loss| loss.stream).collect();
     let commonest = history.losses.first().map_or(Cause::Default, |loss| loss.stream.1);
@@ -93,7 +93,10 @@ fn streams(history: &History) -> Vec<Stream> {
     let all = (0..history.counts[0].1.len())
         .filter(|segment| exposed(*segment))
         .flat_map(|segment| Cause::ALL.map(|cause| (segment, cause)));
-    all.filter(|stream| seen.contains(stream) || (quiet(stream.0) && stream.1 == commonest)).collect()
+    all.filter(|stream| {
+        seen.contains(stream) || (quiet(stream.0) && !history.described[stream.0] && stream.1 == commonest)
+    })
+    .collect()
 }
 
 /// With `states` given, that many are fitted, and fewer only to compare.
@@ -109,6 +112,14 @@ pub fn fit(
     }
     if history.losses.iter().any(|loss| !streams.contains(&loss.stream)) {
         return Err("has losses in a segment in which no obligor was ever at risk for any time: give --obligors, or a heartbeat at the start and at the end of the history".to_owned());
+    }
+    let total = |stream: &Stream| {
+        history.losses.iter().filter(|loss| loss.stream == *stream).flat_map(|loss| loss.amount).sum::<f64>()
+    };
+    if streams.iter().any(|stream| total(stream) < 0.0) {
+        return Err(
+            "has a segment whose losses add up to less than zero: a loss is a positive amount".to_owned()
+        );
     }
     let steps = history.steps(&streams, observe);
     let (mut trials, mut kept) = (Vec::new(), None::<Estimate>);

@@ -256,3 +256,35 @@ fn the_live_misfit_is_standard_under_the_right_model_and_large_under_a_wrong_one
         );
     }
 }
+
+#[test]
+fn a_right_model_is_accepted_with_a_factor_with_zero_amounts_and_beyond_the_present() {
+    let factor = r#"[[portfolios]]
+        name = "p"
+        start = "1900-01-01"
+        reserve = 1e4
+        environment = { kind = "gamma", factors = { x = 0.6 } }
+        segments = [{ name = "a", obligors = 1000, default_rate = 0.1, loss = { kind = "exponential", mean = 1 }, loadings = { x = 1 } }]"#;
+    let likelihood = &backtested(factor, &simulated(&model(factor), 1.0, 2)).tests[4];
+    assert!(likelihood.statistic < Some(0.0) && likelihood.p_value > Some(0.01), "{likelihood:?}");
+
+    let mut events = simulated(&model(TRUTH), 40.0, 0);
+    let now = events[events.len() / 2].time;
+    for event in events.iter_mut().step_by(5) {
+        if let Action::Loss { amount, .. } = &mut event.action {
+            *amount = 0.0;
+        }
+    }
+    let backtest = backtest::run(
+        (&model(&TRUTH.replace("reserve", "max_future = 2\nreserve")), &[]),
+        &events,
+        (None, now),
+        &|| {},
+    )
+    .unwrap();
+    assert!(
+        backtest.verdict == Verdict::Accepted && backtest.to == events[events.len() - 1].time,
+        "{:?}",
+        backtest.tests
+    );
+}

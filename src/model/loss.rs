@@ -307,6 +307,11 @@ impl LossLaw {
         }
     }
 
+    /// An amount of 0 stands for one that is unknown or was recovered, unless the law allows for it.
+    pub fn can_rank(&self, amount: f64) -> bool {
+        amount != 0.0 || self.survival(0.0) < 1.0
+    }
+
     /// P(loss < amount), and this share of P(loss = amount).
     pub fn rank(&self, amount: f64, share: f64) -> f64 {
         match self.0 {

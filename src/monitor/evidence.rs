@@ -109,7 +109,9 @@ pub struct Sightings {
 impl Sightings {
     pub fn of_losses(losses: Option<&Losses>, count: u64, total: Option<f64>) -> Self {
         let mut sightings = Self { losses: count, ..Self::default() };
-        if let Some((Losses { laws, .. }, amount)) = losses.zip(total).filter(|_| count == 1) {
+        if let Some((Losses { laws, .. }, amount)) =
+            losses.zip(total).filter(|(losses, amount)| count == 1 && losses.laws[0].can_rank(*amount))
+        {
             let first = laws[0].rank(amount, 0.5);
             sightings
                 .ranks

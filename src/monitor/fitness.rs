@@ -66,7 +66,12 @@ impl Fitness {
     /// The counts' score is the signed root of the Poisson deviance, which holds even where few losses are due.
     pub fn scores(&self, with_counts: bool) -> Scores {
         let [seen, due, noise] = self.counts;
-        let (due, noise) = (due.max(1e-3), noise.max(1e-3));
+        // Losses at the opening instant had no time in which to be due.
+        let (due, noise) = if self.due < 1.0 && seen > due {
+            (seen.min(1.0), seen.min(1.0))
+        } else {
+            (due.max(1e-3), noise.max(1e-3))
+        };
         let deviance = 2.0 * (if seen > 0.0 { seen * (seen / due).ln() } else { 0.0 } - (seen - due));
         let counts =
             Some((deviance.max(0.0) * due / noise).sqrt().copysign(seen - due)).filter(|_| with_counts);

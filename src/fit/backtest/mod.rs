@@ -14,7 +14,7 @@ use serde::Serialize;
 pub use verdict::{Test, Verdict};
 
 use super::history::{Loss, are_dates};
-use crate::model::{Observe, Portfolio, years_between};
+use crate::model::{Observe, Portfolio, shift_years, years_between};
 use crate::monitor::{Alert, Assessment, Event, Monitor, Outcome, Rejection, Rule};
 use score::{Period, Score};
 
@@ -65,14 +65,15 @@ pub fn run(
     (from, now): (Option<Timestamp>, Timestamp),
     tick: &dyn Fn(),
 ) -> Result<Backtest, String> {
+    // As the monitor has it, an event may be only so far beyond both the present and the one before.
     let credible = || {
-        events
-            .iter()
-            .map(|event| event.time)
-            .filter(|time| *time <= crate::model::shift_years(now, portfolio.max_future_years))
+        events.iter().scan(now, |clock, event| {
+            let near = event.time <= shift_years(*clock, portfolio.max_future_years);
+            *clock = event.time.max(*clock);
+            near.then_some(event.time)
+        })
     };
-    let (start, to) =
-        portfolio.start.or(credible().next()).zip(credible().next_back()).ok_or("has no events")?;
+    let (start, to) = portfolio.start.or(credible().next()).zip(credible().last()).ok_or("has no events")?;
     let from = from.map_or(start, |from| from.max(start));
     if from >= to {
         return Err(format!("has no history after {from}"));
@@ -126,8 +127,14 @@ pub fn run(
         tick();
     }
     let (mut score, standing) = (score.ok_or("has no history to score")?, monitor.standing());
-    score.weigh(&standing);
-    score.close(&standing);
+    // The losses of a period that has not ended may not have been reported yet.
+    let unfinished = period == portfolio.environment.observe()
+        && period != Observe::Day
+        && boundaries(period).last().and_then(|last| period.period_end(last)) != Some(to);
+    if !(unfinished && score.is_quiet()) {
+        score.weigh(&standing);
+        score.close(&standing);
+    }
     posteriors.push((to, standing.posterior.to_vec()));
     assessments.push(monitor.assess());
     let mut tests = score.tests();

@@ -165,7 +165,8 @@ impl Score {
         }
         if let (Some(losses), Some(amount), 1) = (segment.losses(loss.stream.1), loss.amount, loss.count) {
             // By period, the posterior is too stale to say which of several laws an amount came from.
-            if self.is_continuous() || losses.laws.iter().all(|law| *law == losses.laws[0]) {
+            let known = self.is_continuous() || losses.laws.iter().all(|law| *law == losses.laws[0]);
+            if known && losses.laws[0].can_rank(amount) {
                 let (share, weights) =
                     (self.rng.random(), before.posterior.iter().zip(&losses.rates).map(|(p, rate)| p * rate));
                 let rank: f64 = weights
@@ -176,6 +177,10 @@ impl Score {
                 self.sizes.extend(Some(rank / weights.sum::<f64>()).filter(|rank| rank.is_finite()));
             }
         }
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.seen.0 == 0.0
     }
 
     /// Ends a period of the forecast at this standing.
@@ -244,12 +249,15 @@ impl Score {
             if losses * exposure > 0.0 { losses * ((losses / exposure).ln() - 1.0) } else { 0.0 }
         };
         let own = self.ln_likelihood - if self.is_continuous() { self.due } else { 0.0 };
+        // A model with something hidden has to learn the rates that hindsight is given, which costs about this much.
+        let hidden = self.portfolio.factors.is_some() || self.portfolio.environment.len() > 1;
+        let learning = if hidden { self.totals.iter().map(|total| total.0.ln_1p() / 2.0).sum() } else { 0.0 };
         vec![
             Test::coverage("count_coverage", &counts, "periods"),
             Test::coverage("loss_coverage", &totals, "periods, all with amounts"),
             timing,
             Test::uniform("loss_sizes", self.sizes.clone(), "amounts of single losses"),
-            Test::likelihood(own - self.totals.iter().map(best).sum::<f64>(), self.streams.len()),
+            Test::likelihood(own - self.totals.iter().map(best).sum::<f64>(), learning, self.streams.len()),
         ]
     }
 }

@@ -80,14 +80,15 @@ impl Test {
     }
 
     /// `gain` is in log-likelihood, over the one-state model with this many rates that fits best with hindsight.
-    pub fn likelihood(gain: f64, rates: usize) -> Self {
+    /// It may fall short by `allowance` at no cost.
+    pub fn likelihood(gain: f64, allowance: f64, rates: usize) -> Self {
         let finding = match gain.is_finite() {
             true => format!(
                 "The log-likelihood of the counts is {gain:+.1} against the best one-state model, chosen with hindsight."
             ),
             false => "There was a loss that the model says cannot happen.".to_owned(),
         };
-        Self::run("likelihood", gain, chi_squared_tail(-2.0 * gain, rates.max(1)), finding)
+        Self::run("likelihood", gain, chi_squared_tail(-2.0 * (gain + allowance), rates.max(1)), finding)
     }
 }
 

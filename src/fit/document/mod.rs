@@ -97,14 +97,15 @@ impl<'a> Calibrated<'a> {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let light = self.fitted.streams.iter().filter_map(|stream| {
-            let (law, name) =
-                (&stream.law.as_ref()?.candidates[0], &self.book.outline.segments[stream.stream.0].name);
-            let problem = match law.is_held() {
-                true => "The amounts suggest a tail with no mean, and the law is held just short of that",
-                false => law.tail_too_light.then_some("Every law tried has too light a tail")?,
-            };
-            Some(format!("{problem}, so the capital for segment {name:?} is unreliable. Split it by size."))
+        let light = self.fitted.streams.iter().flat_map(|stream| Some((stream.law.as_ref()?, stream.stream.0))).flat_map(|(fitted, at)| {
+            let (law, name) = (&fitted.candidates[0], &self.book.outline.segments[at].name);
+            let doubts = [
+                (law.is_held(), "The amounts suggest a tail with no mean, and the law is held just short of that. Split it by size"),
+                (law.tail_too_light, "Every law tried has too light a tail. Split it by size"),
+                (law.kind == "normal", "Some amounts are negative, so only a normal law fits, and its tail is light. Send them as recoveries"),
+                (10 * fitted.zeros > fitted.amounts, "Many amounts are zero, and the law leaves them out, which overstates the losses"),
+            ];
+            doubts.into_iter().filter(|doubt| doubt.0).map(move |(_, doubt)| format!("The capital for segment {name:?} is unreliable. {doubt}."))
         });
         self.fitted.warnings.iter().cloned().chain(light).collect()
     }

@@ -5,7 +5,7 @@ use super::{Calibrated, Given, Opening};
 use crate::config::{Written, toml_text};
 use crate::fit::laws::{FEW, FittedLaw};
 use crate::fit::{FittedStream, book::chosen};
-use crate::model::Cause;
+use crate::model::{Cause, Losses};
 use crate::text::figure;
 
 /// An assumed income is the expected loss times this.
@@ -39,10 +39,18 @@ impl Calibrated<'_> {
 
         let streams: Vec<&FittedStream> =
             self.fitted.streams.iter().filter(|stream| stream.stream.0 == at).collect();
-        if streams.is_empty() {
-            page.comment("No obligor was ever in this segment, so nothing is known of its risk.");
+        let mut expected: f64 = streams.iter().map(|stream| self.stream(page, stream, written, given)).sum();
+        for cause in
+            Cause::ALL.into_iter().filter(|cause| streams.iter().all(|stream| stream.stream.1 != *cause))
+        {
+            expected += self.unseen(page, (at, cause), written).unwrap_or(0.0);
         }
-        let expected: f64 = streams.iter().map(|stream| self.stream(page, stream, written, given)).sum();
+        if streams.is_empty() && !self.book.history.described[at] {
+            page.assume(
+                format!("no risk in {name:?}"),
+                "no risk. No obligor was ever in this segment, so nothing is known of it.",
+            );
+        }
         let fits = |value: &Written<'_>| [0, states].contains(&value.items().len());
         match (chosen(&given.income, name), written.and_then(|written| written.get("income")), self.base) {
             (Some(income), ..) => page.line(format!("income = {income:?}")),
@@ -82,6 +90,12 @@ impl Calibrated<'_> {
                 "income_schedule" => entries.iter().map(scheduled).collect::<Option<Vec<_>>>().map(list),
                 _ => (!REPLACED.contains(&key) && fits(&value)).then(|| self.reordered(value)),
             };
+            if key == "reserve" && given.opening == Opening::End {
+                page.assume(
+                    format!("reserve of {name:?}"),
+                    "the same at the end of the history as was given for its start.",
+                );
+            }
             match text {
                 Some(text) => page.line(format!("{key} = {text}")),
                 None => page.assume(
@@ -90,6 +104,54 @@ impl Calibrated<'_> {
                 ),
             }
         }
+    }
+
+    /// A configured risk that has had no loss is kept as it was. Gives its expected loss, as `stream` does.
+    fn unseen(
+        &self,
+        page: &mut Page,
+        (at, cause): (usize, Cause),
+        written: Option<Written<'_>>,
+    ) -> Option<f64> {
+        let (base, [rate_key, law_key]) = (self.base?.0, keys(cause));
+        let segment = base.segments.get(at)?;
+        let (losses, law) = (segment.losses(cause)?, written?.get(law_key)?);
+        let life = segment
+            .time_to_default
+            .as_ref()
+            .filter(|_| cause == Cause::Default)
+            .map_or(1.0, |law| law.typical());
+        let average = base
+            .environment
+            .long_run()
+            .iter()
+            .zip(&losses.rates)
+            .map(|(share, rate)| share * rate)
+            .sum::<f64>()
+            / life;
+        let rates: Vec<f64> = (0..self.states.len())
+            .map(|j| self.order.get(j).map_or(average, |at| losses.rates[*at] / life))
+            .collect();
+        page.assume(
+            format!("{rate_key} of {:?}", segment.name),
+            "as given, since the history has no such loss.",
+        );
+        page.line(format!("{rate_key} = {}", by_state(rates.iter().map(|rate| number(*rate)))));
+        let means = self.given_law(page, law_key, losses, law);
+        Some((0..rates.len()).map(|j| self.fitted.long_run[j] * rates[j] * means[j]).sum())
+    }
+
+    /// If it is given for other states than the fitted ones, the law with the largest mean serves for all. Gives the means.
+    fn given_law(&self, page: &mut Page, key: &str, losses: &Losses, law: Written<'_>) -> Vec<f64> {
+        let (laws, mean) = (law.items(), |at: usize| losses.laws[at].mean());
+        let worst = (0..losses.laws.len()).max_by(|a, b| mean(*a).total_cmp(&mean(*b))).unwrap_or(0);
+        let text = if laws.is_empty() || !self.order.is_empty() {
+            self.reordered(law)
+        } else {
+            laws[worst].inline()
+        };
+        page.line(format!("{key} = {text}"));
+        (0..self.states.len()).map(|j| mean(self.order.get(j).map_or(worst, |at| *at))).collect()
     }
 
     /// A value that is given by state, in the fitted states' order.
@@ -130,19 +192,9 @@ impl Calibrated<'_> {
         let key = format!("{law_key} of {name:?}");
         let means: Vec<f64> = match (own, configured, self.fitted.pooled.as_ref().or(stream.law.as_ref())) {
             (Some(law), ..) => self.law(page, law_key, law),
-            (_, Some((losses, law)), _) => {
+            (_, Some((losses, law)), _) if chosen(&given.loss, name).is_none() => {
                 page.comment("As given: the events have too few amounts.");
-                let (laws, last) = (law.items(), losses.laws.len() - 1);
-                let whole = laws.is_empty() || laws.len() == rates.len();
-                page.line(format!(
-                    "{law_key} = {}",
-                    if whole { self.reordered(law) } else { laws[last].inline() }
-                ));
-                (0..rates.len())
-                    .map(|j| {
-                        losses.laws[if whole { self.order.get(j).map_or(0, |at| *at) } else { last }].mean()
-                    })
-                    .collect()
+                self.given_law(page, law_key, losses, law)
             }
             (_, _, Some(law)) if chosen(&given.loss, name).is_none() => {
                 page.assume(key, &format!("the segment has fewer than {FEW} amounts, so this is from all that the portfolio has. Give --loss."));
@@ -210,6 +262,13 @@ impl Calibrated<'_> {
             page.comment(format!("95% intervals: {}.", ranges.join("; ")));
         }
         let scaled = |scale: f64| {
+            if chosen.kind == "fixed" {
+                // Rounded to fewer digits, it would no longer be the amount that the events have.
+                return format!(
+                    "{{ kind = \"fixed\", amount = {:?} }}",
+                    format!("{:.11e}", chosen.mean * scale).parse().unwrap_or(chosen.mean)
+                );
+            }
             let is_money = |key: &str| key != "shape" && (chosen.kind != "beta" || key == "exposure");
             let each = chosen.parameters.iter().map(|(key, x)| {
                 format!(", {key} = {}", number(x.value * if is_money(key) { scale } else { 1.0 }))
