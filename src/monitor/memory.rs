@@ -38,6 +38,7 @@ struct Recent {
     order: VecDeque<(Key, i64)>,
     /// The entries since they were last stored, if they are being stored.
     unsaved: Option<Vec<Entry>>,
+    full: bool,
 }
 
 impl Memory {
@@ -116,6 +117,10 @@ impl Recent {
     fn forget(&mut self, capacity: impl Fn(i64) -> usize) -> Option<i64> {
         let length = self.order.len();
         let (key, time) = self.order.pop_front_if(|oldest| length > capacity(oldest.1))?;
+        // A table that is over half full doubles at some time while its entries turn over. This makes that time now.
+        if !std::mem::replace(&mut self.full, true) {
+            self.contents.reserve(length + 2);
+        }
         self.contents.remove(&key);
         Some(time)
     }
