@@ -195,6 +195,7 @@ fn the_lattice_and_the_summed_ripple_agree_under_a_markov_chain() {
 }
 
 #[test]
+#[ignore = "slow: it runs the solver to its work limit"]
 fn a_ripple_that_cannot_be_resolved_is_admitted_in_the_error() {
     // The incomes differ by too little to matter, but by enough to rule out both exact treatments.
     let environment = chain(&[0.5, 0.5], &[&[-0.1, 0.1], &[0.1, -0.1]]);

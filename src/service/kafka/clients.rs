@@ -132,7 +132,6 @@ impl<'a> Settings<'a> {
             ("auto.offset.reset", "error"),
             ("isolation.level", "read_committed"),
             ("enable.partition.eof", "true"),
-            ("check.crcs", "true"),
             ("group.instance.id", ""),
         ];
         Self::consumer(kafka).with(&defaults, &fixed)
