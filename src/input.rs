@@ -1,10 +1,13 @@
 //! Reads users' text files, however they were saved.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::ops::Range;
 use std::path::Path;
 
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+
+const MAX_BATCH_BYTES: usize = 8 << 20;
 
 /// Turns UTF-16 into UTF-8 and drops a byte-order mark. Other bytes pass unchanged, for the caller to check.
 pub fn decoded(mut source: impl Read) -> io::Result<impl Read> {
@@ -43,6 +46,26 @@ pub struct Lines {
     line: Vec<u8>,
     number: u64,
     after_return: bool,
+    /// Whether a read may have to wait for a writer.
+    live: bool,
+}
+
+/// Lines that were read together.
+#[derive(Default)]
+pub struct Batch {
+    bytes: Vec<u8>,
+    /// Each one's number, and where it is in `bytes`.
+    lines: Vec<(u64, Range<usize>)>,
+}
+
+impl Batch {
+    pub fn len(&self) -> usize {
+        self.lines.len()
+    }
+
+    pub fn line(&self, at: usize) -> (u64, &[u8]) {
+        (self.lines[at].0, &self.bytes[self.lines[at].1.clone()])
+    }
 }
 
 impl Lines {
@@ -55,7 +78,25 @@ impl Lines {
             line: Vec::new(),
             number: 0,
             after_return: false,
+            live: path == Path::new("-") || !path.is_file(),
         })
+    }
+
+    /// Refills the batch with up to `most` lines, but does not wait for more once it has one. False at the end.
+    /// After an error it holds the lines before it.
+    pub fn fill(&mut self, batch: &mut Batch, most: usize) -> io::Result<bool> {
+        batch.bytes.clear();
+        batch.lines.clear();
+        while let Some((number, line)) = self.next()? {
+            batch.lines.push((number, batch.bytes.len()..batch.bytes.len() + line.len()));
+            batch.bytes.extend_from_slice(line);
+            let waits =
+                self.live && memchr::memchr2(b'\n', b'\r', self.reader.buffer().trim_ascii_start()).is_none();
+            if waits || batch.len() >= most || batch.bytes.len() >= MAX_BATCH_BYTES {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub fn next(&mut self) -> io::Result<Option<(u64, &[u8])>> {
@@ -82,7 +123,7 @@ impl Lines {
                 self.reader.consume(1);
                 continue;
             }
-            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let end = memchr::memchr2(b'\n', b'\r', buffer);
             self.line.extend(&buffer[..end.unwrap_or(buffer.len())]);
             self.after_return = end.is_some_and(|end| buffer[end] == b'\r');
             let used = end.map_or(buffer.len(), |end| end + 1);

@@ -44,7 +44,40 @@ pub fn bisect(mut low: f64, mut high: f64, mut beyond: impl FnMut(f64) -> bool) 
     high
 }
 
-/// The same on the positive numbers, searching upwards from `guess`. `None` if it never turns true.
+/// The point at which a falling function passes 0, given a point above 0 and a later one that is not, with their values.
+/// It is the upper end of a bracket no wider than `tolerance` allows, so the function is never above 0 there.
+///
+/// This is Chandrupatla's method: inverse quadratic interpolation where that is safe, and otherwise bisection.
+pub fn narrow<E>(
+    low: (f64, f64),
+    high: (f64, f64),
+    tolerance: impl Fn(f64) -> f64,
+    mut function: impl FnMut(f64) -> Result<f64, E>,
+) -> Result<f64, E> {
+    let (mut newest, mut opposite, mut share) = (low, high, 0.5f64);
+    for round in 0..300 {
+        let (width, allowed) = ((opposite.0 - newest.0).abs(), tolerance(newest.0.max(opposite.0)));
+        if width <= allowed {
+            break;
+        }
+        let least = 0.5 * allowed / width;
+        let at = newest.0 + share.max(least).min(1.0 - least) * (opposite.0 - newest.0);
+        let mut dropped = std::mem::replace(&mut newest, (at, function(at)?));
+        if (newest.1 > 0.0) != (dropped.1 > 0.0) {
+            std::mem::swap(&mut dropped, &mut opposite);
+        }
+        let ((a, fa), (b, fb), (c, fc)) = (newest, opposite, dropped);
+        let (along, up) = ((a - b) / (c - b), (fa - fb) / (fc - fb));
+        share = if round < 60 && up * up < along && (1.0 - up).powi(2) < 1.0 - along {
+            fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+        } else {
+            0.5
+        };
+    }
+    Ok(newest.0.max(opposite.0))
+}
+
+/// `bisect` on the positive numbers, searching upwards from `guess`. `None` if it never turns true.
 pub fn threshold(guess: f64, mut beyond: impl FnMut(f64) -> bool) -> Option<f64> {
     let high = (0..200).map(|doublings| guess * 2f64.powi(doublings)).find(|high| beyond(*high))?;
     Some(bisect(if high > guess { high / 2.0 } else { 0.0 }, high, beyond))

@@ -94,6 +94,10 @@ pub enum Command {
         after_help = "Example:\n  ruinwatch completions bash > ~/.local/share/bash-completion/completions/ruinwatch"
     )]
     Completions { shell: clap_complete::Shell },
+    /// Take one of the measurements of scripts/bench
+    #[cfg(feature = "bench")]
+    #[command(subcommand)]
+    Bench(crate::bench::Probe),
 }
 
 #[derive(Debug, Args)]

@@ -5,42 +5,14 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use jiff::Timestamp;
-use tracing::warn;
 
-use super::{counted, progress};
+use super::{progress, rejections::Rejections};
 use crate::config::Config;
 use crate::input::Lines;
-use crate::monitor::{Action, Event, Rejection, decode, unknown_portfolio};
-
-const REJECTIONS_LOGGED: u64 = 100;
+use crate::monitor::{Action, Event, decode, unknown_portfolio};
 
 /// One portfolio's events by rising time, and their line numbers.
 pub type Numbered = (Vec<Event>, Vec<u64>);
-
-/// Reports the lines that could not be used.
-pub struct Rejections {
-    file: String,
-    count: u64,
-}
-
-impl Rejections {
-    pub fn add(&mut self, line: u64, rejection: &Rejection) {
-        self.count += 1;
-        if self.count <= REJECTIONS_LOGGED {
-            warn!("{} line {line}: rejected: {rejection}", self.file);
-        }
-    }
-
-    pub fn finish(self) -> anyhow::Result<()> {
-        ensure!(
-            self.count == 0,
-            "{}: {} rejected; the result leaves them out",
-            self.file,
-            counted(self.count, "line")
-        );
-        Ok(())
-    }
-}
 
 /// By portfolio, leaving out what is after `until`. With a configuration, other portfolios' events are rejected.
 pub fn read(
@@ -48,7 +20,7 @@ pub fn read(
     config: Option<&Config>,
     until: Option<Timestamp>,
 ) -> anyhow::Result<(BTreeMap<String, Numbered>, Rejections)> {
-    let mut rejections = Rejections { file: path.display().to_string(), count: 0 };
+    let mut rejections = Rejections::new(path);
     let unreadable = || format!("cannot read {}", path.display());
     let (mut lines, progress) = (Lines::open(path).with_context(unreadable)?, progress::bar(0, "Reading"));
     let mut cut = BTreeSet::new();

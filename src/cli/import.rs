@@ -1,13 +1,14 @@
 //! `import`: a table of loans, losses or counts to events.
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
-use std::os::unix::fs::MetadataExt;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 
+use super::output::{is_same, json_line};
 use super::{Usage, counted, progress};
 use crate::import::{Options, Stop, import};
 use crate::monitor::Event;
@@ -36,11 +37,11 @@ pub fn run(arguments: &Import) -> anyhow::Result<()> {
     let piped = arguments.file == Path::new("-");
     let file = if piped { "standard input".to_owned() } else { arguments.file.display().to_string() };
     let output = arguments.output.as_deref().filter(|path| *path != Path::new("-"));
-    let input = if piped { Path::new("/dev/stdin") } else { &arguments.file };
+
     let targets = [("--output", output), ("--rejects", arguments.rejects.as_deref())];
     for (flag, path) in targets.into_iter().filter_map(|(flag, path)| Some((flag, path?))) {
         ensure!(
-            !is_same(path, input),
+            !is_same(path, &arguments.file),
             Usage(format!("{flag} would overwrite {}, the input", path.display()))
         );
     }
@@ -50,7 +51,7 @@ pub fn run(arguments: &Import) -> anyhow::Result<()> {
     }
     let bytes = read(&arguments.file, piped).with_context(|| format!("cannot read {file}"))?;
 
-    let bar = progress::bar(0, "importing");
+    let bar = progress::bar(1, "Importing");
     let imported = import(&bytes, &arguments.options, &|done, total| {
         bar.set_length(total);
         bar.set_position(done);
@@ -82,12 +83,6 @@ pub fn run(arguments: &Import) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn is_same(a: &Path, b: &Path) -> bool {
-    let identity =
-        |path: &Path| path.metadata().ok().filter(Metadata::is_file).map(|file| (file.dev(), file.ino()));
-    identity(a).is_some_and(|a| Some(a) == identity(b))
-}
-
 fn read(path: &Path, piped: bool) -> anyhow::Result<Vec<u8>> {
     let source: Box<dyn Read> = if piped { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut bytes = Vec::new();
@@ -98,9 +93,6 @@ fn read(path: &Path, piped: bool) -> anyhow::Result<Vec<u8>> {
 
 fn write(events: &[Event], out: impl Write) -> io::Result<()> {
     let mut out = BufWriter::new(out);
-    for event in events {
-        serde_json::to_writer(&mut out, event)?;
-        out.write_all(b"\n")?;
-    }
+    events.iter().try_for_each(|event| json_line(&mut out, event))?;
     out.flush()
 }

@@ -3,12 +3,14 @@
 mod arguments;
 mod backtest;
 mod compare;
+mod crew;
 mod fit;
 mod history;
 mod import;
 mod logging;
 mod output;
 mod progress;
+mod rejections;
 mod replay;
 mod send;
 mod simulate;
@@ -85,6 +87,8 @@ fn dispatch(Arguments { command, log_format }: Arguments) -> anyhow::Result<()> 
             clap_complete::generate(shell, &mut Arguments::command(), "ruinwatch", &mut script);
             Ok(io::stdout().write_all(&script)?)
         }
+        #[cfg(feature = "bench")]
+        Command::Bench(probe) => crate::bench::run(probe),
         Command::Backtest(arguments) => backtest::run(&load(&arguments.file.config)?, &arguments),
         Command::WhatIf(arguments) => what_if::run(&load(&arguments.file.config)?, &arguments),
         Command::Send(arguments) => send::run(&load(&arguments.file.config)?, &arguments),

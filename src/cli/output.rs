@@ -23,17 +23,22 @@ pub fn json_line(out: &mut impl Write, record: &impl Serialize) -> io::Result<()
     out.write_all(b"\n")
 }
 
+/// Whether two paths are one file that exists. `-` is standard input.
+pub fn is_same(left: &Path, right: &Path) -> bool {
+    let identity = |path: &Path| {
+        let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+        path.metadata().ok().filter(std::fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
+    };
+    identity(left).is_some_and(|left| Some(left) == identity(right))
+}
+
 /// The file that a flag names, unless it is one of the inputs.
 pub fn create<const N: usize>(
     flag: &str,
     path: &Path,
     inputs: [&PathBuf; N],
 ) -> anyhow::Result<BufWriter<File>> {
-    let identity = |path: &Path| {
-        let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
-        path.metadata().ok().filter(std::fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
-    };
-    if identity(path).is_some_and(|target| inputs.iter().any(|input| identity(input) == Some(target))) {
+    if inputs.iter().any(|input| is_same(path, input)) {
         return Err(Usage(format!("{flag} would overwrite {}, which is an input", path.display())).into());
     }
     Ok(BufWriter::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?))

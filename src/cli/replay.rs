@@ -1,24 +1,25 @@
 //! `replay`: the daemon's state machine, driven by a file.
 
-use std::collections::HashMap;
-
 use std::io::{BufWriter, Write};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
-use jiff::Timestamp;
+use anyhow::Context;
+use rayon::prelude::*;
 use tracing::{info, warn};
 
+use super::crew::{Crew, Totals};
 use super::output::{Output, create, json_line};
-use super::{arguments::Replay, counted, progress};
+use super::{arguments::Replay, counted, progress, rejections::Rejections};
 use crate::config::Config;
-use crate::input::Lines;
-use crate::monitor::{DeadLetter, Monitor, Origin, Outcome, decode, unknown_portfolio};
+use crate::input::{Batch, Lines};
+use crate::monitor::{DeadLetter, Monitor, Origin};
 
-/// Further rejections are still counted, and still written to `--dead-letters`.
-const REJECTIONS_LOGGED: u64 = 1000;
+/// Batches grow within these sizes while they take less than `PACE`, so that a slow book's alerts still come promptly.
+const BATCH: (usize, usize) = (16, 1 << 15);
+const PACE: Duration = Duration::from_millis(500);
 
 pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
-    let file = arguments.events.display().to_string();
+    let (mut rejections, file) = (Rejections::new(&arguments.events), arguments.events.display().to_string());
     let unreadable = || format!("cannot read {file}");
     let mut lines = Lines::open(&arguments.events).with_context(unreadable)?;
     let mut dead_letters = arguments
@@ -26,64 +27,50 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
         .as_deref()
         .map(|path| create("--dead-letters", path, [&arguments.events, &arguments.file.config]))
         .transpose()?;
-    let mut monitors: HashMap<&str, Monitor> = config
-        .portfolios
-        .iter()
-        .map(|portfolio| (portfolio.name.as_str(), Monitor::new(portfolio, &config.rules)))
-        .collect();
-    let mut output = Output::new(arguments.format.format);
-    let (mut applied, mut late, mut duplicate, mut rejected, mut left_out) = (0, 0, 0, 0, 0);
+    let (mut crew, mut output) = (Crew::new(config), Output::new(arguments.format.format));
 
-    let progress = progress::bar(0, "Events");
-    while let Some((line, bytes)) = lines.next().with_context(unreadable)? {
-        progress.inc(1);
-        let event = decode(bytes);
-        if event.as_ref().is_ok_and(|event| arguments.until.is_some_and(|until| event.time > until)) {
-            left_out += 1;
-            continue;
+    let (progress, mut batch, mut size) = (progress::bar(0, "Events"), Batch::default(), BATCH.0);
+    loop {
+        let (more, started) = (lines.fill(&mut batch, size), Instant::now());
+        for (at, news) in crew.apply(&batch, arguments.until) {
+            let (line, bytes) = batch.line(at);
+            match news {
+                Ok(alerts) => alerts.iter().try_for_each(|alert| progress.suspend(|| output.alert(alert)))?,
+                Err(rejection) => {
+                    progress.suspend(|| rejections.add(line, &rejection));
+                    if let Some(out) = &mut dead_letters {
+                        let letters = DeadLetter::all(
+                            &rejection,
+                            Origin::File { file: &file, line },
+                            None,
+                            Some(bytes),
+                        );
+                        letters
+                            .iter()
+                            .try_for_each(|letter| json_line(out, letter))
+                            .context("cannot write the dead letters")?;
+                    }
+                }
+            }
         }
-        let outcome = event.and_then(|event| match monitors.get_mut(event.portfolio.as_str()) {
-            Some(monitor) => {
-                monitor.apply(&event, Timestamp::now().max(arguments.until.unwrap_or(Timestamp::MIN)))
-            }
-            None => Err(unknown_portfolio(&event.portfolio, &config.portfolios)),
-        });
-        match outcome {
-            Ok((outcome, alerts)) => {
-                *match outcome {
-                    Outcome::Applied => &mut applied,
-                    Outcome::Late => &mut late,
-                    Outcome::Duplicate => &mut duplicate,
-                } += 1u64;
-                alerts.iter().try_for_each(|alert| progress.suspend(|| output.alert(alert)))?;
-            }
-            Err(rejection) => {
-                rejected += 1;
-                if rejected <= REJECTIONS_LOGGED {
-                    progress.suspend(|| warn!("{file} line {line}: rejected: {rejection}"));
-                }
-                if let Some(out) = &mut dead_letters {
-                    let letters =
-                        DeadLetter::all(&rejection, Origin::File { file: &file, line }, None, Some(bytes));
-                    letters
-                        .iter()
-                        .try_for_each(|letter| json_line(out, letter))
-                        .context("cannot write the dead letters")?;
-                }
-            }
+        progress.inc(batch.len() as u64);
+        size = if started.elapsed() < PACE { 2 * size } else { size / 2 }.clamp(BATCH.0, BATCH.1);
+        if !more.with_context(unreadable)? {
+            break;
         }
     }
     dead_letters.as_mut().map(BufWriter::flush).transpose().context("cannot write the dead letters")?;
 
     drop(progress);
-    let mut solves = 0;
-    for portfolio in &config.portfolios {
-        let Some(monitor) = monitors.get_mut(portfolio.name.as_str()) else { continue };
-        arguments.until.map(|until| monitor.advance(until)).transpose()?;
-        output.assessment(&monitor.assess())?;
-        solves += monitor.solves();
+    let last = |monitor: &mut Monitor| {
+        arguments.until.map(|until| monitor.advance(until)).transpose().map(|_| monitor.assess())
+    };
+    for assessment in crew.monitors.par_iter_mut().map(last).collect::<Vec<_>>() {
+        output.assessment(&assessment?)?;
     }
     output.finish()?;
+    let (Totals { applied, late, duplicate, left_out }, rejected) = (crew.totals, rejections.count);
+    let solves: u64 = crew.monitors.iter().map(Monitor::solves).sum();
     info!(applied, late, duplicate, rejected, left_out, solves, "replayed {file}");
     if late > 0 {
         warn!(
@@ -91,6 +78,5 @@ pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {
             counted(late, "event")
         );
     }
-    ensure!(rejected == 0, "{file}: {} rejected; the figures leave them out", counted(rejected, "line"));
-    Ok(())
+    rejections.finish()
 }

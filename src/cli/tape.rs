@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use rand::{RngExt, SeedableRng};
 
 use super::Usage;
+use crate::import::inert;
 use crate::model::Portfolio;
 use crate::monitor::{Action, Event};
 
@@ -30,11 +31,6 @@ pub fn check(portfolio: &Portfolio) -> Result<(), Usage> {
         return Err(Usage(format!("--tape: portfolio {name:?} has more than {MAX_LOANS} obligors")));
     }
     Ok(())
-}
-
-/// A spreadsheet would run text that starts like a formula.
-fn inert(text: &str) -> String {
-    if text.starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text.to_owned() }
 }
 
 /// Each default falls on a live loan of its segment, chosen at random.

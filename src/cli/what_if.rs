@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::arguments::{File, Format, Formatted, money};
-use super::{Usage, history, output::json_line, progress};
+use super::{Usage, history, output::json_line, progress, rejections::Rejections};
 use crate::config::Config;
 use crate::model::Portfolio;
 use crate::monitor::{Measure, Monitor, unknown_portfolio, what_if::Scenario};
@@ -123,7 +123,7 @@ pub fn run(config: &Config, arguments: &WhatIf) -> anyhow::Result<()> {
         Format::Json => json_line(&mut io::stdout(), &answer)?,
         Format::Table => io::stdout().write_all(table(&answer).as_bytes())?,
     }
-    rejected.map_or(Ok(()), history::Rejections::finish)
+    rejected.map_or(Ok(()), Rejections::finish)
 }
 
 fn ask(config: &Config, url: &str, portfolio: &Arc<Portfolio>, scenario: &Scenario) -> anyhow::Result<Value> {

@@ -33,7 +33,7 @@ use crate::monitor::Event;
 use columns::Columns;
 use options::Layout;
 pub use options::Options;
-pub use report::Report;
+pub use report::{Report, inert};
 
 /// Why nothing was imported.
 #[derive(Debug, thiserror::Error)]

@@ -141,7 +141,7 @@ impl Report {
 }
 
 /// Text that a spreadsheet will not run as a formula, even one that splits it at semicolons or tabs.
-fn inert(text: &str) -> String {
+pub fn inert(text: &str) -> String {
     let mut safe = String::new();
     for piece in text.split_inclusive([';', '\t', '\n']) {
         safe.extend(piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']).then_some('\''));

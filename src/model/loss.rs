@@ -2,6 +2,7 @@
 
 use std::f64::consts::PI;
 
+use nalgebra::{DMatrix, DVector};
 use rand::{Rng, RngExt};
 use rand_distr::{Exp1, StandardNormal};
 use statrs::function::{beta, gamma};
@@ -234,6 +235,22 @@ impl LossLaw {
                 z => (z.max(-1e4) + ln_kummer(*b, a + b, -z)).exp_m1(),
             },
             Kind::PhaseType(law) => law.growth(alpha),
+        }
+    }
+
+    /// The initial law and the generator, if it is a phase-type law of at most this many phases.
+    pub fn phases(&self, most: usize) -> Option<(DVector<f64>, DMatrix<f64>)> {
+        match self.0 {
+            Kind::PhaseType(ref law) if law.initial.len() <= most => {
+                Some((law.initial.clone(), law.generator.clone()))
+            }
+            Kind::Gamma { shape, scale } if shape.fract() == 0.0 && shape <= most as f64 => {
+                let (size, rate) = (shape as usize, |i: usize, j: usize| {
+                    (f64::from(j == i + 1) - f64::from(j == i)) / scale
+                });
+                Some((DVector::from_fn(size, |i, _| f64::from(i == 0)), DMatrix::from_fn(size, size, rate)))
+            }
+            _ => None,
         }
     }
 

@@ -28,6 +28,17 @@ pub use walk::{Walk, position};
 /// One value for each state of the environment.
 pub type PerState<T> = smallvec::SmallVec<[T; 4]>;
 
+/// Several times faster than `collect`, for the few states that are usual.
+#[inline]
+pub fn by_state(states: usize, mut value: impl FnMut(usize) -> f64) -> PerState<f64> {
+    let mut few = [0.0; 4];
+    if states > few.len() {
+        return (0..states).map(value).collect();
+    }
+    few.iter_mut().enumerate().take(states).for_each(|(state, slot)| *slot = value(state));
+    PerState::from_buf_and_len(few, states)
+}
+
 /// The number of live obligors in each segment.
 pub type Counts = smallvec::SmallVec<[u64; 6]>;
 

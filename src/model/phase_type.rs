@@ -10,8 +10,8 @@ const MAX_PHASES: usize = 64;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct PhaseType {
-    initial: DVector<f64>,
-    generator: DMatrix<f64>,
+    pub initial: DVector<f64>,
+    pub generator: DMatrix<f64>,
     exits: DVector<f64>,
     pub mean: f64,
     pub second_moment: f64,

@@ -1,8 +1,8 @@
 //! What an event does to the ledger, and what all the events of one instant do together.
 
 use std::cmp::Ordering;
-use std::collections::HashMap;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -19,6 +19,9 @@ use crate::text::{quoted, suggest};
 pub struct Change {
     /// Places the event before or after a snapshot with the same time.
     pub id: String,
+    /// Its place in the order of arrival, or 0 if it has been read from the store.
+    #[serde(skip)]
+    pub number: u64,
     pub money: f64,
     /// A segment, and how many of its defaults came with no amount.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -152,26 +155,31 @@ impl Change {
 }
 
 impl Net {
-    /// The net of `earlier`, which `self` sums up, and `change`.
-    pub fn with(&self, earlier: &[Change], change: &Change) -> Self {
-        let mut net = self.clone();
-        if !change.is_snapshot() {
-            net.add(change);
-            return net;
-        }
-        let newest = |earlier: Option<&String>| earlier.is_none_or(|earlier| follows(&change.id, earlier));
-        if let Some(reserve) = change.reserve.filter(|_| newest(net.reserve.as_ref().map(|known| &known.0))) {
-            net.reserve = Some((change.id.clone(), reserve));
-        }
-        if let Some((segment, obligors)) = change.census.filter(|census| {
-            newest(net.censuses.iter().find(|known| known.0 == census.0).map(|known| &known.1))
-        }) {
-            net.censuses.retain(|census| census.0 != segment);
-            net.censuses.push((segment, change.id.clone(), obligors));
-        }
-        net = Self { reserve: net.reserve, censuses: net.censuses, ..Self::default() };
-        earlier.iter().for_each(|change| net.add(change));
+    pub fn of(changes: &[Change]) -> Self {
+        let mut net = Self::default();
+        (0..changes.len()).for_each(|at| net.include(&changes[..at], &changes[at]));
         net
+    }
+
+    /// Adds `change` to the net of `earlier`.
+    pub fn include(&mut self, earlier: &[Change], change: &Change) {
+        if !change.is_snapshot() {
+            return self.add(change);
+        }
+        let Self { mut reserve, mut censuses, .. } = std::mem::take(self);
+        let newest = |earlier: Option<&String>| earlier.is_none_or(|earlier| follows(&change.id, earlier));
+        if let Some(amount) = change.reserve.filter(|_| newest(reserve.as_ref().map(|known| &known.0))) {
+            reserve = Some((change.id.clone(), amount));
+        }
+        if let Some((segment, obligors)) = change
+            .census
+            .filter(|census| newest(censuses.iter().find(|known| known.0 == census.0).map(|known| &known.1)))
+        {
+            censuses.retain(|census| census.0 != segment);
+            censuses.push((segment, change.id.clone(), obligors));
+        }
+        (self.reserve, self.censuses) = (reserve, censuses);
+        earlier.iter().for_each(|change| self.add(change));
     }
 
     fn add(&mut self, change: &Change) {

@@ -1,12 +1,12 @@
 //! Reads an event from JSON.
 
+use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
-use serde_json::Value;
+use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
 
 use super::event::{Action, Census, Event};
-use super::{Fault, Rejection};
+use super::{Fault, Rejection, field::Field};
 use crate::model::{MAX_MONEY, MAX_OBLIGORS, parse_time};
 use crate::text::{quoted, suggest};
 
@@ -19,11 +19,30 @@ const KEYS: [&str; 11] =
 /// The known fields of an event, in the order of `KEYS`, and whether each was spelt exactly so. Then the unknown
 /// fields that are one slip away from an optional one, and whether `specversion` and `data` were among them.
 #[derive(Default)]
-pub struct Fields([Option<(Value, bool)>; KEYS.len()], Vec<(&'static str, String)>, [bool; 2]);
+pub struct Fields<'a>([Option<(Field<'a>, bool)>; KEYS.len()], Vec<(&'static str, String)>, [bool; 2]);
+
+#[inline(always)]
+fn index_of(key: &str) -> Option<usize> {
+    // A match is several times faster than a search, and costs nothing where the key is a constant.
+    Some(match key {
+        "id" => 0,
+        "time" => 1,
+        "portfolio" => 2,
+        "type" => 3,
+        "segment" => 4,
+        "amount" => 5,
+        "count" => 6,
+        "obligor" => 7,
+        "to" => 8,
+        "reserve" => 9,
+        "obligors" => 10,
+        _ => return None,
+    })
+}
 
 /// The parser skips unknown fields without a limit on their depth, so it is measured here.
 fn is_too_deep(json: &[u8]) -> bool {
-    if json.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_DEPTH {
+    if memchr::memchr2_iter(b'[', b'{', json).nth(MAX_DEPTH).is_none() {
         return false;
     }
     let (mut depth, mut in_text, mut escaped) = (0usize, false, false);
@@ -40,8 +59,8 @@ fn is_too_deep(json: &[u8]) -> bool {
     })
 }
 
-impl Fields {
-    pub fn read(bytes: &[u8]) -> Result<Self, Rejection> {
+impl<'a> Fields<'a> {
+    pub fn read(&mut self, bytes: &'a [u8]) -> Result<(), Rejection> {
         let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
         let malformed = |reason: String| Fault::Malformed.because(reason);
         if bytes.trim_ascii().is_empty() {
@@ -59,7 +78,11 @@ impl Fields {
         if is_too_deep(bytes) {
             return Err(malformed(format!("the JSON is nested more than {MAX_DEPTH} deep")));
         }
-        serde_json::from_str(text).map_err(|error| malformed(format!("bad JSON: {error}")))
+        let mut parser = serde_json::Deserializer::from_str(text);
+        parser
+            .deserialize_map(self)
+            .and_then(|()| parser.end())
+            .map_err(|error| malformed(format!("bad JSON: {error}")))
     }
 
     /// Whether this is a CloudEvent, with the event inside it.
@@ -69,9 +92,9 @@ impl Fields {
     }
 
     /// Supplies a field if it is absent.
-    pub fn fall_back(&mut self, key: &str, value: Value) {
-        if let Some(index) = KEYS.iter().position(|known| *known == key).filter(|_| self.get(key).is_none()) {
-            self.0[index] = Some((value, true));
+    pub fn fall_back(&mut self, key: &str, text: String) {
+        if let Some(index) = index_of(key).filter(|_| self.get(key).is_none()) {
+            self.0[index] = Some((Field::Text(text.into()), true));
         }
     }
 
@@ -81,7 +104,7 @@ impl Fields {
 
     fn checked(&self) -> Result<Event, String> {
         let time = match self.get("time") {
-            Some(Value::String(text)) if text.len() <= 64 => {
+            Some(Field::Text(text)) if text.len() <= 64 => {
                 parse_time(text).map_err(|error| format!("time {error}"))?
             }
             Some(other) => return Err(wrong("time", other, "a date or an RFC 3339 time, as text")),
@@ -91,12 +114,15 @@ impl Fields {
     }
 
     fn action(&self) -> Result<Action, String> {
-        let kind = self.name("type")?.to_ascii_lowercase();
+        let mut kind = self.text("type")?.ok_or_else(|| missing("type"))?;
+        if kind.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            kind.to_mut().make_ascii_lowercase();
+        }
         let segment = || self.name("segment");
         let line = || self.optional_name("segment");
         let amount = || self.money("amount")?.ok_or_else(|| missing("amount"));
         let obligor = || self.optional_name("obligor");
-        if ["default", "origination", "repayment", "migration"].contains(&kind.as_str()) {
+        if matches!(&*kind, "default" | "origination" | "repayment" | "migration") {
             self.refuse_slips(&kind)?;
         }
         let count = || match self.whole("count")?.unwrap_or(1) {
@@ -105,7 +131,7 @@ impl Fields {
             }
             count => Ok(count),
         };
-        Ok(match kind.as_str() {
+        Ok(match &*kind {
             "default" => match (self.money("amount")?, count()?) {
                 (Some(amount), 0) if amount != 0.0 => {
                     return Err(format!("count is 0, but amount is {amount}"));
@@ -162,26 +188,34 @@ impl Fields {
     }
 
     /// A null counts as absent.
-    fn get(&self, key: &str) -> Option<&Value> {
-        let (value, _) = self.0[KEYS.iter().position(|known| *known == key)?].as_ref()?;
-        Some(value).filter(|value| !value.is_null())
+    #[inline(always)]
+    fn get(&self, key: &str) -> Option<&Field<'a>> {
+        let (value, _) = self.0[index_of(key)?].as_ref()?;
+        Some(value).filter(|value| !matches!(value, Field::Null))
     }
 
+    #[inline]
     fn name(&self, key: &str) -> Result<String, String> {
         self.optional_name(key)?.ok_or_else(|| missing(key))
     }
 
+    #[inline]
     fn optional_name(&self, key: &str) -> Result<Option<String>, String> {
-        match self.get(key) {
-            None => Ok(None),
-            Some(Value::String(text)) if (1..=MAX_NAME_BYTES).contains(&text.trim().len()) => {
-                Ok(Some(text.trim().to_owned()))
+        Ok(self.text(key)?.map(Cow::into_owned))
+    }
+
+    #[inline]
+    fn text(&self, key: &str) -> Result<Option<Cow<'_, str>>, String> {
+        let Some(value) = self.get(key) else { return Ok(None) };
+        let text = match value {
+            Field::Text(text) => {
+                Some(text.trim()).filter(|text| (1..=MAX_NAME_BYTES).contains(&text.len())).map(Cow::from)
             }
-            Some(Value::Number(number)) if !number.is_f64() => Ok(Some(number.to_string())),
-            Some(other) => {
-                Err(wrong(key, other, &format!("text of 1 to {MAX_NAME_BYTES} bytes, or an integer")))
-            }
-        }
+            Field::Number(number) if !number.is_f64() => Some(number.to_string().into()),
+            _ => None,
+        };
+        text.map(Some)
+            .ok_or_else(|| wrong(key, value, &format!("text of 1 to {MAX_NAME_BYTES} bytes, or an integer")))
     }
 
     /// A JSON number, or one in quotes, as exporters of decimal columns write it.
@@ -192,7 +226,11 @@ impl Fields {
         wanted: impl Fn() -> String,
     ) -> Result<Option<f64>, String> {
         let Some(value) = self.get(key) else { return Ok(None) };
-        let number = value.as_f64().or_else(|| serde_json::from_str(value.as_str()?).ok());
+        let number: Option<f64> = match value {
+            Field::Number(number) => number.as_f64(),
+            Field::Text(text) => serde_json::from_str(text).ok(),
+            _ => None,
+        };
         number
             .filter(|number| holds(*number))
             .map(|number| Some(number + 0.0))
@@ -219,43 +257,42 @@ fn missing(key: &str) -> String {
     format!("{key} is missing")
 }
 
-fn wrong(key: &str, value: &Value, wanted: &str) -> String {
+fn wrong(key: &str, value: &Field<'_>, wanted: &str) -> String {
     let shown = match value {
-        Value::String(text) => quoted(text),
-        Value::Array(_) => "a list".to_owned(),
-        Value::Object(_) => "an object".to_owned(),
-        other => other.to_string(),
+        Field::Text(text) => quoted(text),
+        Field::Number(number) => number.to_string(),
+        Field::Other(shown) => (*shown).to_owned(),
+        Field::Null => "null".to_owned(),
     };
     format!("{key} is {shown}, but must be {wanted}")
 }
 
-impl<'de> Deserialize<'de> for Fields {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self::default())
-    }
-}
-
 /// Keys match in any letter case, because ignoring `Amount` as unknown would book the expected loss in its place.
-impl<'de> Visitor<'de> for Fields {
-    type Value = Self;
+impl<'de> Visitor<'de> for &mut Fields<'de> {
+    type Value = ();
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("a JSON object")
     }
 
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(key) = map.next_key::<String>()? {
-            let Some(index) = KEYS.iter().position(|known| known.eq_ignore_ascii_case(key.trim())) else {
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        while let Some(Field::Text(key)) = map.next_key()? {
+            let spelt = index_of(&key);
+            let Some(index) =
+                spelt.or_else(|| KEYS.iter().position(|known| known.eq_ignore_ascii_case(key.trim())))
+            else {
                 map.next_value::<IgnoredAny>()?;
                 self.2[0] |= key == "specversion";
                 self.2[1] |= key == "data" || key == "data_base64";
                 let near = |known: &&str| {
                     key.len() <= 8 && strsim::osa_distance(&key.to_ascii_lowercase(), known) == 1
                 };
-                self.1.extend(["amount", "count"].into_iter().find(near).map(|known| (known, key)));
+                self.1.extend(
+                    ["amount", "count"].into_iter().find(near).map(|known| (known, key.into_owned())),
+                );
                 continue;
             };
-            let (value, exact) = (map.next_value::<Value>()?, key == KEYS[index]);
+            let (value, exact) = (map.next_value()?, spelt.is_some());
             match &self.0[index] {
                 Some((_, first)) if *first == exact => {
                     return Err(serde::de::Error::duplicate_field(KEYS[index]));
@@ -264,6 +301,6 @@ impl<'de> Visitor<'de> for Fields {
                 _ => self.0[index] = Some((value, exact)),
             }
         }
-        Ok(self)
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::Deserialize;
-use serde_json::{Value, value::RawValue};
+use serde_json::value::RawValue;
 
 use super::decode::{Fields, MAX_EVENT_BYTES};
 use super::{Event, Fault, Rejection};
@@ -53,7 +53,8 @@ pub fn decode_record(headers: &[Header], bytes: &[u8]) -> Result<Event, Rejectio
         return CloudEvent { specversion, id, time, kind, subject, data: None, data_base64: None }
             .event(bytes);
     }
-    let fields = Fields::read(bytes)?;
+    let mut fields = Fields::default();
+    fields.read(bytes)?;
     if !(structured || fields.is_envelope()) {
         return fields.event();
     }
@@ -92,13 +93,16 @@ impl CloudEvent<'_> {
             }
             None => return Err(malformed("the CloudEvent has no specversion")),
         }
-        let mut fields = if data.is_empty() { Fields::default() } else { Fields::read(data)? };
+        let mut fields = Fields::default();
+        if !data.is_empty() {
+            fields.read(data)?;
+        }
         // A CloudEvent's type is a dotted name, such as com.example.loans.default.
         let kind = self.kind.as_deref().and_then(|kind| kind.rsplit('.').next()).map(str::to_owned);
         for (key, value) in
             [("id", self.id), ("time", self.time), ("type", kind), ("portfolio", self.subject)]
         {
-            value.into_iter().for_each(|value| fields.fall_back(key, Value::String(value)));
+            value.into_iter().for_each(|value| fields.fall_back(key, value));
         }
         fields.event()
     }

@@ -8,7 +8,7 @@ use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
 use super::evidence::Evidence;
-use crate::model::PerState;
+use crate::model::{PerState, by_state};
 use crate::numeric::ln_sum;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,7 +20,7 @@ impl Belief {
     }
 
     pub fn probabilities(&self) -> PerState<f64> {
-        self.0.iter().map(|ln| ln.exp().min(1.0)).collect()
+        by_state(self.0.len(), |j| self.0[j].exp().min(1.0))
     }
 
     /// A belief over other states, given where each stood here. One that did not takes its prior probability, and the
@@ -55,17 +55,16 @@ impl Belief {
     /// logarithm of the chance of that, which is how many events the filter expected.
     pub fn after_quiet(&self, generator: &DMatrix<f64>, rates: &[f64], years: f64) -> (Self, f64) {
         let least = rates.iter().copied().fold(f64::INFINITY, f64::min);
-        let fading: PerState<f64> =
-            rates.iter().enumerate().map(|(j, rate)| rate - least - generator[(j, j)]).collect();
+        let fading = by_state(rates.len(), |j| rates[j] - least - generator[(j, j)]);
         let pace = fading.iter().copied().fold(0.0, f64::max);
         // Q − Λ plus a multiple of the identity, which normalising removes, has no negative entry.
         let entry = |i: usize, j: usize| if i == j { pace - fading[i] } else { generator[(i, j)] };
         let mut taken_out = -(least + pace) * years;
-        let mut belief = Self(if generator.iter().all(|rate| *rate == 0.0) {
+        let mut belief = Self(if generator.as_slice().iter().all(|rate| *rate == 0.0) {
             taken_out = -least * years;
             self.0.iter().zip(&fading).map(|(ln, fading)| ln - fading * years).collect()
         } else if pace * years <= 20.0 && self.0.iter().all(|ln| *ln > -500.0) {
-            series(self.0.iter().map(|ln| ln.exp()).collect(), entry, years)
+            series(by_state(rates.len(), |j| self.0[j].exp()), entry, years)
         } else {
             let squarings = (pace * years).log2().ceil().max(0.0) as i32;
             let unit = |i: usize| (0..rates.len()).map(|j| f64::from(i == j)).collect();
@@ -93,17 +92,39 @@ impl Belief {
 }
 
 /// The logarithm of `row`·exp(`years`·matrix), for a non-negative row and matrix.
-fn series(row: PerState<f64>, entry: impl Fn(usize, usize) -> f64, years: f64) -> PerState<f64> {
-    let (mut term, mut sum) = (row.clone(), row);
+fn series(mut row: PerState<f64>, entry: impl Fn(usize, usize) -> f64, years: f64) -> PerState<f64> {
+    // With the size known at compile time, the small loops unroll.
+    match row.len() {
+        2 => sum_series(&mut row[..2], &mut [0.0; 8], entry, years),
+        3 => sum_series(&mut row[..3], &mut [0.0; 15], entry, years),
+        4 => sum_series(&mut row[..4], &mut [0.0; 24], entry, years),
+        size => sum_series(&mut row, &mut vec![0.0; size * (size + 2)], entry, years),
+    }
+    row.iter_mut().for_each(|weight| *weight = weight.ln());
+    row
+}
+
+/// `room` is for the matrix and two rows.
+#[inline(always)]
+fn sum_series(sum: &mut [f64], room: &mut [f64], entry: impl Fn(usize, usize) -> f64, years: f64) {
+    let size = sum.len();
+    let (matrix, rows) = room.split_at_mut(size * size);
+    let (term, next) = rows.split_at_mut(size);
+    (0..size * size).for_each(|at| matrix[at] = entry(at / size, at % size));
+    term.copy_from_slice(sum);
     for order in 1..200 {
-        let column = |j: usize| term.iter().enumerate().map(|(i, weight)| weight * entry(i, j)).sum::<f64>();
-        term = (0..sum.len()).map(|j| column(j) * years / f64::from(order)).collect();
-        sum.iter_mut().zip(&term).for_each(|(sum, term)| *sum += term);
-        if term.iter().zip(&sum).all(|(term, sum)| *term <= 1e-18 * sum) {
+        let mut settled = true;
+        for j in 0..size {
+            next[j] =
+                (0..size).map(|i| term[i] * matrix[i * size + j]).sum::<f64>() * years / f64::from(order);
+            sum[j] += next[j];
+            settled &= next[j] <= 1e-18 * sum[j];
+        }
+        if settled {
             break;
         }
+        term.copy_from_slice(&next[..size]);
     }
-    sum.iter().map(|weight| weight.ln()).collect()
 }
 
 fn ln_product(row: &[f64], matrix: &[PerState<f64>]) -> PerState<f64> {

@@ -28,21 +28,18 @@ pub struct Scores {
 impl Fitness {
     /// Time in which `expected` losses were due and `seen` came, spread evenly over it.
     pub fn expect(&mut self, expected: f64, seen: f64) {
-        let fade = |power: f64| (-power * expected / MEMORY).exp();
-        let mean_weight = |power: f64| {
-            if expected > 0.0 {
-                -(-power * expected / MEMORY).exp_m1() * MEMORY / (power * expected)
-            } else {
-                1.0
-            }
+        let (once, twice) = (-expected / MEMORY, -2.0 * expected / MEMORY);
+        let mean_weight = |ln: f64, power: f64| {
+            if expected > 0.0 { -ln.exp_m1() * MEMORY / (power * expected) } else { 1.0 }
         };
+        let (fade, weight) = (once.exp(), mean_weight(once, 1.0));
         // A period's losses may all be one count, whose noise does not fade within it.
-        let variance = if seen > 0.0 { mean_weight(1.0).powi(2) } else { mean_weight(2.0) };
+        let variance = if seen > 0.0 { weight.powi(2) } else { mean_weight(twice, 2.0) };
         let [observed, due, noise] = self.counts;
         self.counts = [
-            observed * fade(1.0) + seen * mean_weight(1.0),
-            due * fade(1.0) + expected * mean_weight(1.0),
-            noise * fade(2.0) + expected * variance,
+            observed * fade + seen * weight,
+            due * fade + expected * weight,
+            noise * twice.exp() + expected * variance,
         ];
         self.due += expected;
     }

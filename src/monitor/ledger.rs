@@ -7,8 +7,8 @@ use super::keeping::{Carry, Shape};
 use super::{Fault, Rejection, change::Net, evidence::Evidence, filter::Belief, learning::Learner};
 use super::{evidence::Sightings, fitness::Fitness};
 use crate::model::{
-    Cause, Counts, Hidden, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, Tally, is_law, shift_years,
-    years_between,
+    Cause, Counts, Hidden, Horizon, MAX_OBLIGORS, Observe, PerState, Portfolio, Tally, by_state, is_law,
+    shift_years, years_between,
 };
 use crate::ruin::Outlook;
 
@@ -96,7 +96,7 @@ impl Ledger {
         Standing {
             time: self.time,
             reserve: self.reserve,
-            counts: self.counts.clone(),
+            counts: Counts::from_slice(&self.counts),
             lines: self.lines.clone(),
             posterior: self.belief.probabilities(),
             hidden: self.hidden.clone(),
@@ -156,7 +156,9 @@ impl Ledger {
         ledger.count(portfolio, time, net)?;
         if portfolio.environment.observe() == Observe::Continuous {
             ledger.weigh(portfolio, &net.evidence, &net.seen);
-            ledger.judge(&net.sightings, &Evidence::default());
+            if !net.sightings.is_empty() {
+                ledger.judge(&net.sightings, &Evidence::default());
+            }
         } else {
             ledger.unjudged.0.merge(&net.sightings);
             ledger.pending.0.merge(&net.evidence);
@@ -252,7 +254,7 @@ impl Ledger {
     fn drift(&mut self, portfolio: &Portfolio, now: Timestamp, years: f64) {
         let (environment, segments, age) =
             (&portfolio.environment, &portfolio.segments, portfolio.age(Some(now)));
-        let (states, continuous) = (0..environment.len(), environment.observe() == Observe::Continuous);
+        let (states, continuous) = (environment.len(), environment.observe() == Observe::Continuous);
         let rate = |g: usize, cause: Cause, state: usize| {
             segments[g].rate(cause, self.counts[g], state)
                 * if cause == Cause::Default { segments[g].hazard(age, age + years) } else { 1.0 }
@@ -260,8 +262,8 @@ impl Ledger {
         let total = |j: usize| {
             (0..segments.len()).map(|g| rate(g, Cause::Default, j) + rate(g, Cause::Other, j)).sum()
         };
-        let rates: PerState<f64> = states.clone().map(total).collect();
-        let felt: PerState<f64> = rates.iter().map(|rate| if continuous { *rate } else { 0.0 }).collect();
+        let rates = by_state(states, total);
+        let felt = by_state(states, |j| if continuous { rates[j] } else { 0.0 });
         let learnt = self.learner.as_ref().map(|learner| environment.drawing(&learner.working));
         let drifted = |years: f64| {
             self.belief.after_quiet(learnt.as_ref().unwrap_or(environment).generator(), &felt, years)
@@ -273,9 +275,7 @@ impl Ledger {
                     .map(|g| segments[g].earning(self.counts[g]) * segments[g].income_at(now)[j])
                     .sum()
             };
-            earned(&states.clone().map(income).collect::<PerState<f64>>(), years, |years| {
-                drifted(years).0.probabilities()
-            })
+            earned(&by_state(states, income), years, |years| drifted(years).0.probabilities())
         };
         self.reserve += earned_by(0..segments.len());
         self.lines.iter_mut().enumerate().for_each(|(g, line)| *line += earned_by(g..g + 1));

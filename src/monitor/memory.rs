@@ -1,7 +1,10 @@
 //! Remembers ids and defaulted obligors, so that nothing is counted twice.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
 
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
@@ -34,8 +37,12 @@ pub struct Novelty {
 
 #[derive(Debug, Default)]
 struct Recent {
-    contents: HashMap<Key, u64>,
-    order: VecDeque<(Key, i64)>,
+    /// Oldest first.
+    order: VecDeque<Entry>,
+    /// Each entry's place in `order`, plus `dropped`. The sum wraps round.
+    places: HashTable<u32>,
+    dropped: u32,
+    hasher: RandomState,
     /// The entries since they were last stored, if they are being stored.
     unsaved: Option<Vec<Entry>>,
     full: bool,
@@ -60,16 +67,17 @@ impl Memory {
     pub fn recall(&self, event: &Event, edge: Option<Timestamp>) -> Result<Option<Novelty>, Rejection> {
         // The decoded event is hashed, not its bytes, so that spacing, key order and unknown fields do not matter.
         // The hashes are stored, so the way in which an event is written must not change.
-        let canonical =
-            serde_json::to_vec(event).map_err(|error| Fault::Invalid.because(error.to_string()))?;
+        let mut canonical = Vec::with_capacity(256);
+        serde_json::to_writer(&mut canonical, event)
+            .map_err(|error| Fault::Invalid.because(error.to_string()))?;
         let id = Entry(key(&event.id), xxh3_64(&canonical), event.time.as_second());
         let obligor =
             if let Action::Default { obligor, .. } = &event.action { obligor.as_deref() } else { None };
-        match (self.ids.contents.get(&id.0), obligor) {
-            (Some(known), _) if *known == id.1 => Ok(None),
+        match (self.ids.find(id.0), obligor) {
+            (Some(known), _) if known.1 == id.1 => Ok(None),
             (Some(_), _) => Err(Fault::ConflictingId
                 .because(format!("id {} was already used for a different event", quoted(&event.id)))),
-            (None, Some(name)) if self.defaulted.contents.contains_key(&key(name)) => {
+            (None, Some(name)) if self.defaulted.find(key(name)).is_some() => {
                 Err(Fault::AlreadyDefaulted.because(format!("obligor {} has already defaulted", quoted(name))))
             }
             _ if Some(id.2) <= self.forgotten[0].max(self.forgotten[1].filter(|_| Some(event.time) < edge)) => Err(Fault::TooOld.because(format!(
@@ -107,21 +115,37 @@ impl Memory {
 }
 
 impl Recent {
+    fn find(&self, key: Key) -> Option<&Entry> {
+        let entry = |place: &u32| &self.order[place.wrapping_sub(self.dropped) as usize];
+        self.places.find(self.hasher.hash_one(key[0]), |place| entry(place).0 == key).map(entry)
+    }
+
     fn push(&mut self, entry: Entry) {
-        self.order.push_back((entry.0, entry.2));
-        self.contents.insert(entry.0, entry.1);
+        let Self { order, places, dropped, hasher, .. } = self;
+        if order.len() == order.capacity() {
+            order.reserve_exact(order.len() / 4 + 16);
+        }
+        order.push_back(entry);
+        let hash = |place: &u32| hasher.hash_one(order[place.wrapping_sub(*dropped) as usize].0[0]);
+        places.insert_unique(hasher.hash_one(entry.0[0]), dropped.wrapping_add(order.len() as u32 - 1), hash);
         self.unsaved.iter_mut().for_each(|unsaved| unsaved.push(entry));
     }
 
     /// Drops the oldest entry, and gives its time, if there are more entries than that time allows.
     fn forget(&mut self, capacity: impl Fn(i64) -> usize) -> Option<i64> {
-        let length = self.order.len();
-        let (key, time) = self.order.pop_front_if(|oldest| length > capacity(oldest.1))?;
+        let Self { order, places, dropped, hasher, full, .. } = self;
+        let Entry(key, _, time) = *order.front().filter(|oldest| order.len() > capacity(oldest.2))?;
         // A table that is over half full doubles at some time while its entries turn over. This makes that time now.
-        if !std::mem::replace(&mut self.full, true) {
-            self.contents.reserve(length + 2);
+        if !std::mem::replace(full, true) {
+            places.reserve(order.len() + 2, |place| {
+                hasher.hash_one(order[place.wrapping_sub(*dropped) as usize].0[0])
+            });
         }
-        self.contents.remove(&key);
+        if let Ok(found) = places.find_entry(hasher.hash_one(key[0]), |place| place == dropped) {
+            found.remove();
+        }
+        order.pop_front();
+        *dropped = dropped.wrapping_add(1);
         Some(time)
     }
 }

@@ -12,6 +12,7 @@ mod event;
 mod evidence;
 mod exact_sum;
 mod explain;
+mod field;
 mod filter;
 mod fitness;
 #[cfg(any(test, feature = "fuzz"))]
@@ -21,6 +22,7 @@ mod learning;
 mod ledger;
 mod measures;
 mod memory;
+mod moment;
 mod quality;
 mod rejection;
 mod rule;
@@ -28,13 +30,14 @@ mod rule;
 pub mod specimen;
 #[cfg(test)]
 mod tests;
+mod unsaved;
 pub mod what_if;
 mod window;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use jiff::Timestamp;
 
 pub use alert::{Alert, Health, Status, Subject, alert_id};
@@ -73,7 +76,7 @@ pub struct Monitor {
     window: Window,
     prompt: Analyst,
     /// Absent if nothing is slow, or if it has been detached.
-    slow: Option<Analyst>,
+    slow: Option<Box<Analyst>>,
     events: u64,
     /// The latest tick of the wall clock. The ledger does not move with it, so that a tick makes no event late.
     ticked: Option<Timestamp>,
@@ -92,7 +95,7 @@ impl Monitor {
                 .collect(),
             memory: Memory::default(),
             prompt: analyst(false),
-            slow: (!analyst::slow_figures(portfolio).is_empty()).then(|| analyst(true)),
+            slow: (!analyst::slow_figures(portfolio).is_empty()).then(|| Box::new(analyst(true))),
             portfolio: portfolio.clone(),
             window,
             events: 0,
@@ -104,21 +107,26 @@ impl Monitor {
     ///
     /// `received` is when the event reached the system. It serves only to refuse times far in the future.
     pub fn apply(&mut self, event: &Event, received: Timestamp) -> Result<(Outcome, Vec<Alert>), Rejection> {
-        let Some(novelty) = self.memory.recall(event, self.window.earliest(&self.portfolio))? else {
+        let Some(novelty) = self.memory.recall(event, self.window.earliest())? else {
             return Ok((Outcome::Duplicate, Vec::new()));
         };
         self.check_time(event.time, received)?;
         let change = Change::new(event, &self.portfolio, &self.segments)?;
         let outcome = self.window.insert(&self.portfolio, event.time, change)?;
-        self.memory.keep(novelty, self.portfolio.remember, self.window.earliest(&self.portfolio));
+        self.memory.keep(novelty, self.portfolio.remember, self.window.earliest());
         self.events += 1;
         Ok((outcome, self.evaluate()))
     }
 
     /// Evaluates the rules on the present standing.
     pub fn evaluate(&mut self) -> Vec<Alert> {
+        if !self.analysts().any(|analyst| analyst.has_rules()) {
+            return Vec::new();
+        }
         let standing = self.standing();
-        self.analysts().flat_map(|analyst| analyst.evaluate(&standing)).collect()
+        let mut alerts = self.prompt.evaluate(&standing);
+        self.slow.iter_mut().for_each(|analyst| alerts.extend(analyst.evaluate(&standing)));
+        alerts
     }
 
     /// Takes the time up to `now` as quiet. Says whether that changes the standing.
@@ -137,7 +145,7 @@ impl Monitor {
     }
 
     pub fn standing(&self) -> Standing {
-        self.present().standing()
+        if self.ticked.is_some() { self.present().standing() } else { self.window.ledger().standing() }
     }
 
     /// The ledger at the clock.
@@ -153,7 +161,7 @@ impl Monitor {
     }
 
     pub fn analysts(&mut self) -> impl Iterator<Item = &mut Analyst> {
-        [&mut self.prompt].into_iter().chain(&mut self.slow)
+        [&mut self.prompt].into_iter().chain(self.slow.as_deref_mut())
     }
 
     /// How many events have been applied.
@@ -163,7 +171,7 @@ impl Monitor {
 
     /// Hands over the slow analyst. The caller must show it the standing after every accepted event, if it has rules.
     pub fn detach(&mut self) -> Option<Analyst> {
-        self.slow.take()
+        self.slow.take().map(|analyst| *analyst)
     }
 
     pub fn assess(&mut self) -> Assessment {
@@ -178,11 +186,11 @@ impl Monitor {
     }
 
     pub fn alarms(&self) -> Alarms {
-        [&self.prompt].into_iter().chain(&self.slow).flat_map(Analyst::alarms).collect()
+        [&self.prompt].into_iter().chain(self.slow.as_deref()).flat_map(Analyst::alarms).collect()
     }
 
     pub fn solves(&self) -> u64 {
-        [&self.prompt].into_iter().chain(&self.slow).map(Analyst::solves).sum()
+        [&self.prompt].into_iter().chain(self.slow.as_deref()).map(Analyst::solves).sum()
     }
 
     fn check_time(&self, time: Timestamp, received: Timestamp) -> Result<(), Rejection> {
@@ -190,6 +198,9 @@ impl Monitor {
             return Err(Fault::BeforeStart.because(format!(
                 "time {time} is before the portfolio's start, {start}, whose opening figures already include it"
             )));
+        }
+        if time <= received {
+            return Ok(());
         }
         let present = self.window.ledger().time.map_or(received, |clock| clock.max(received));
         let latest = shift_years(present, self.portfolio.max_future_years);

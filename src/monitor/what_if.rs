@@ -123,7 +123,7 @@ fn changed(portfolio: &Portfolio, ledger: &Ledger, change: &Change) -> Result<Le
     let after = ledger.after(
         portfolio,
         ledger.time.unwrap_or(Timestamp::UNIX_EPOCH),
-        &Net::default().with(&[], change),
+        &Net::of(std::slice::from_ref(change)),
     );
     after
         .map(|mut after| {

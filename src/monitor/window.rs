@@ -1,11 +1,16 @@
 //! Keeps recent events in time order, so that within `lateness` their order of arrival does not matter.
+//!
+//! Only some instants keep the ledger after them. Any other is worked out again from the nearest one before it.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::change::{Change, Net};
+use super::moment::Moment;
+use super::unsaved::Unsaved;
 use super::{Fault, Outcome, Rejection, keeping::Carry, ledger::Ledger};
 use crate::model::{Portfolio, shift_years};
 
@@ -15,16 +20,28 @@ pub const CAPACITY: usize = 200_000;
 const MAX_BYTES: usize = 256 << 20;
 /// A late event goes back past at most this many instants, since the ledger is worked out again for each.
 const LATE_REACH: usize = 1000;
+/// The ledger is kept for the last few instants, and for one in so many before them.
+const RECENT: usize = 3;
+const MILESTONE: u64 = 16;
 
 #[derive(Debug)]
 pub struct Window {
-    pub edge: Edge,
+    /// Its ledger is that before all of `moments`, and so lags by those that are `closed`.
+    edge: Edge,
+    /// The last always has its ledger.
     moments: VecDeque<Moment>,
+    /// How many of them have left the window, and wait for one with a ledger to follow.
+    closed: usize,
+    /// How many changes the others have, and how many instants there is room for.
     events: usize,
+    room: usize,
+    earliest: Option<Timestamp>,
+    /// How many instants there have ever been.
+    instants: u64,
     /// How many changes have ever been placed, and so the number of the next.
     placed: u64,
-    /// The changes placed since they were last stored, if they are being stored.
-    pub unsaved: Option<Vec<(Timestamp, Change)>>,
+    /// If the changes are being stored.
+    unsaved: Option<Unsaved>,
 }
 
 /// All that is kept of the events that have left the window.
@@ -36,15 +53,6 @@ pub struct Edge {
     snapshots: BTreeMap<Option<usize>, Timestamp>,
     /// How many changes had been placed when the last of them left.
     placed: u64,
-}
-
-/// All the events with one time.
-#[derive(Debug)]
-struct Moment {
-    time: Timestamp,
-    changes: Vec<Change>,
-    net: Net,
-    after: Ledger,
 }
 
 impl Edge {
@@ -67,11 +75,26 @@ impl Edge {
 
 impl Window {
     pub fn new(portfolio: &Portfolio) -> Self {
-        Self::empty(Edge { settled: Ledger::opening(portfolio), snapshots: BTreeMap::new(), placed: 0 }, 0)
+        Self::empty(
+            portfolio,
+            Edge { settled: Ledger::opening(portfolio), snapshots: BTreeMap::new(), placed: 0 },
+            0,
+        )
     }
 
-    fn empty(edge: Edge, placed: u64) -> Self {
-        Self { edge, moments: VecDeque::new(), events: 0, placed, unsaved: None }
+    fn empty(portfolio: &Portfolio, edge: Edge, placed: u64) -> Self {
+        let (earliest, room) = (edge.settled.time, MAX_BYTES / portfolio.ledger_bytes());
+        Self {
+            edge,
+            moments: VecDeque::new(),
+            closed: 0,
+            events: 0,
+            room,
+            earliest,
+            instants: 0,
+            placed,
+            unsaved: None,
+        }
     }
 
     /// Opens a stored window, given the ledger that it ended in and its changes with their numbers.
@@ -96,83 +119,111 @@ impl Window {
         let ledger = ledger.carried(carry);
         let start = Edge { settled: edge.settled.clone().carried(carry), ..edge.clone() };
         groups.iter().for_each(|(time, changes)| edge.note_snapshots(*time, changes));
-        let rebuilt =
-            (*carry.old == carry.new).then(|| Self::empty(start, placed).refilled(carry.portfolio, groups));
+        let rebuilt = (*carry.old == carry.new)
+            .then(|| Self::empty(carry.portfolio, start, placed).refilled(carry.portfolio, groups));
         rebuilt.flatten().filter(|window| *window.ledger() == ledger).unwrap_or_else(|| {
             let segments =
                 carry.segments.iter().enumerate().filter_map(|(new, old)| Some((Some(new), Some((*old)?))));
             let taken = |(new, old)| Some((new, *edge.snapshots.get(&old)?));
             let snapshots = segments.chain([(None, None)]).filter_map(taken).collect();
-            Self::empty(Edge { settled: ledger, snapshots, placed }, placed)
+            Self::empty(carry.portfolio, Edge { settled: ledger, snapshots, placed }, placed)
         })
     }
 
     fn refilled(mut self, portfolio: &Portfolio, groups: Vec<(Timestamp, Vec<Change>)>) -> Option<Self> {
         for (time, changes) in groups {
-            let net =
-                (0..changes.len()).fold(Net::default(), |net, at| net.with(&changes[..at], &changes[at]));
+            let net = Net::of(&changes);
             let after = self.ledger().after(portfolio, time, &net).ok()?;
             self.events += changes.len();
-            self.moments.push_back(Moment { time, changes, net, after });
+            self.open(self.moments.len(), Moment::new(time, changes.into_iter().collect(), net, after));
         }
+        self.earliest = self.earliest.max(self.reach(portfolio));
         Some(self)
     }
 
     pub fn ledger(&self) -> &Ledger {
-        self.moments.back().map_or(&self.edge.settled, |moment| &moment.after)
+        self.moments.back().and_then(|moment| moment.after.as_deref()).unwrap_or(&self.edge.settled)
+    }
+
+    fn before(&self, portfolio: &Portfolio, at: usize) -> Result<Cow<'_, Ledger>, Rejection> {
+        let known = (0..at).rev().find_map(|index| Some((index + 1, self.moments[index].after.as_deref()?)));
+        let (next, ledger) = known.unwrap_or((0, &self.edge.settled));
+        let mut ledger = Cow::Borrowed(ledger);
+        for moment in self.moments.range(next..at) {
+            ledger = Cow::Owned(ledger.after(portfolio, moment.time, &moment.net())?);
+        }
+        Ok(ledger)
     }
 
     /// Puts the change in its place and works forward from there. If that fails, nothing has changed.
     pub fn insert(
         &mut self,
         portfolio: &Portfolio,
-        time: Timestamp,
-        change: Change,
+        mut time: Timestamp,
+        mut change: Change,
     ) -> Result<Outcome, Rejection> {
-        let (outcome, time, change) = match self.earliest(portfolio).filter(|edge| time < *edge) {
-            Some(edge) => {
-                let edge =
-                    self.moments.iter().nth_back(LATE_REACH).map_or(edge, |moment| moment.time.max(edge));
-                (Outcome::Late, edge, self.belated(time, edge, change)?)
-            }
-            None => (Outcome::Applied, time, change),
+        let mut outcome = Outcome::Applied;
+        if let Some(edge) = self.earliest.filter(|edge| time < *edge) {
+            let furthest = self.moments.range(self.closed..).nth_back(LATE_REACH);
+            let edge = furthest.map_or(edge, |moment| moment.time.max(edge));
+            (outcome, change, time) = (Outcome::Late, self.belated(time, edge, change)?, edge);
+        }
+        let at = match self.moments.back() {
+            Some(last) if last.time < time => self.moments.len(),
+            _ => self.moments.partition_point(|moment| moment.time < time).max(self.closed),
         };
-        let at = self.moments.partition_point(|moment| moment.time < time);
         let shared = self.moments.get(at).filter(|moment| moment.time == time);
-        let net = shared.map_or_else(
-            || Net::default().with(&[], &change),
-            |moment| moment.net.with(&moment.changes, &change),
-        );
-        let before = at.checked_sub(1).map_or(&self.edge.settled, |previous| &self.moments[previous].after);
-        let after = before.after(portfolio, time, &net)?;
-        let mut later: Vec<Ledger> = Vec::new();
+        let mut net = shared.map_or_else(Net::default, |moment| moment.net().into_owned());
+        net.include(shared.map_or(&[], |moment| &moment.changes), &change);
+        let after = self.before(portfolio, at)?.after(portfolio, time, &net)?;
+        let (mut later, mut running) = (Vec::new(), None::<Ledger>);
         for moment in self.moments.range(at + usize::from(shared.is_some())..) {
-            later.push(later.last().unwrap_or(&after).after(portfolio, moment.time, &moment.net)?);
+            let next = running.as_ref().unwrap_or(&after).after(portfolio, moment.time, &moment.net())?;
+            later.extend(moment.after.as_ref().map(|_| next.clone()));
+            running = Some(next);
         }
 
-        if let Some(unsaved) = &mut self.unsaved {
-            unsaved.push((time, change.clone()));
+        let is_shared = shared.is_some();
+        if !later.is_empty() {
+            let kept = self
+                .moments
+                .range_mut(at + usize::from(is_shared)..)
+                .filter_map(|moment| moment.after.as_mut());
+            kept.zip(later).for_each(|(old, new)| **old = new);
         }
-        if shared.is_some() {
-            let moment = &mut self.moments[at];
-            moment.changes.push(change);
-            (moment.net, moment.after) = (net, after);
+        change.number = self.placed;
+        if is_shared {
+            self.moments[at].add(change, net, after);
         } else {
-            self.moments.insert(at, Moment { time, changes: vec![change], net, after });
+            self.open(at, Moment::new(time, [change].into(), net, after));
         }
-        self.moments.range_mut(at + 1..).zip(later).for_each(|(moment, after)| moment.after = after);
+        self.unsaved.iter_mut().for_each(|unsaved| unsaved.note(time));
         self.events += 1;
         self.placed += 1;
         self.settle(portfolio);
         Ok(outcome)
     }
 
+    fn open(&mut self, at: usize, mut moment: Moment) {
+        self.instants += 1;
+        moment.milestone |= self.instants.is_multiple_of(MILESTONE);
+        if self.moments.len() == self.moments.capacity() {
+            self.moments.reserve_exact(self.moments.len() / 4 + 4);
+        }
+        self.moments.insert(at, moment);
+        // One that came out of order keeps its ledger, since more such may follow it.
+        let older = self.moments.len().checked_sub(RECENT + 1).filter(|older| *older < at);
+        let older = older.map(|older| &mut self.moments[older]);
+        older.into_iter().filter(|moment| !moment.milestone).for_each(|moment| moment.after = None);
+    }
+
     /// The earliest time at which an event can still be placed.
-    pub fn earliest(&self, portfolio: &Portfolio) -> Option<Timestamp> {
-        self.ledger()
-            .time
-            .map(|clock| shift_years(clock, -portfolio.lateness_years))
-            .max(self.edge.settled.time)
+    pub fn earliest(&self) -> Option<Timestamp> {
+        self.earliest
+    }
+
+    fn reach(&self, portfolio: &Portfolio) -> Option<Timestamp> {
+        self.ledger().time.map(|clock| shift_years(clock, -portfolio.lateness_years))
     }
 
     /// What is left to do for an event from before the edge. A later snapshot has already counted it.
@@ -182,11 +233,11 @@ impl Window {
                 "the snapshot of {time} is later than lateness allows, and would erase the events from then to {edge}"
             )));
         }
-        let passed = self.moments.iter().take_while(|moment| moment.time < edge).map(|moment| &moment.net);
-        let passed: Vec<&Net> =
-            passed.filter(|net| net.reserve.is_some() || !net.censuses.is_empty()).collect();
+        let passed = self.moments.range(self.closed..).take_while(|moment| moment.time < edge);
+        let passed: Vec<Cow<'_, Net>> =
+            passed.filter(|moment| moment.has_snapshot).map(Moment::net).collect();
         let counted = |target: Option<usize>| {
-            let sets = |net: &&Net| {
+            let sets = |net: &Cow<'_, Net>| {
                 target.map_or(net.reserve.is_some(), |g| net.censuses.iter().any(|census| census.0 == g))
             };
             self.edge.snapshots.get(&target).is_some_and(|taken| *taken > time) || passed.iter().any(sets)
@@ -201,16 +252,49 @@ impl Window {
     }
 
     fn settle(&mut self, portfolio: &Portfolio) {
-        let (edge, room) = (self.earliest(portfolio), MAX_BYTES / portfolio.ledger_bytes());
-        let mut open = self.moments.len();
-        while let Some(moment) = self
-            .moments
-            .pop_front_if(|moment| Some(moment.time) < edge || self.events > CAPACITY || open > room)
-        {
-            open -= 1;
-            self.edge.note_snapshots(moment.time, &moment.changes);
-            self.events -= moment.changes.len();
-            (self.edge.settled, self.edge.placed) = (moment.after, self.placed);
+        self.earliest = self.earliest.max(self.reach(portfolio));
+        let edge = self.earliest;
+        loop {
+            let crowded = self.events > CAPACITY || self.moments.len() - self.closed > self.room;
+            let Some(moment) =
+                self.moments.get_mut(self.closed).filter(|moment| Some(moment.time) < edge || crowded)
+            else {
+                return;
+            };
+            if moment.has_snapshot {
+                self.edge.note_snapshots(moment.time, &moment.changes);
+            }
+            (self.closed, self.events) = (self.closed + 1, self.events - moment.changes.len());
+            (self.earliest, self.edge.placed) = (self.earliest.max(Some(moment.time)), self.placed);
+            if let Some(after) = moment.after.take() {
+                self.drop_closed(*after);
+            }
         }
+    }
+
+    fn drop_closed(&mut self, after: Ledger) {
+        self.edge.settled = after;
+        for moment in self.moments.drain(..std::mem::take(&mut self.closed)) {
+            if let Some(unsaved) = &mut self.unsaved {
+                unsaved.keep(moment, self.placed);
+            }
+        }
+    }
+
+    /// From now on, keeps what `take_unsaved` needs.
+    pub fn start_saving(&mut self) {
+        self.unsaved = Some(Unsaved::new(self.placed));
+    }
+
+    /// Shows `save` the changes to store since the last call, by number, and gives the edge.
+    pub fn take_unsaved<T>(
+        &mut self,
+        portfolio: &Portfolio,
+        save: impl FnOnce(&[(Timestamp, &Change)]) -> T,
+    ) -> Result<(T, Edge), Rejection> {
+        self.drop_closed(self.before(portfolio, self.closed)?.into_owned());
+        let unsaved = self.unsaved.replace(Unsaved::new(self.placed));
+        let changes = unsaved.as_ref().map(|unsaved| unsaved.changes(&self.moments)).unwrap_or_default();
+        Ok((save(&changes), self.edge.clone()))
     }
 }

@@ -30,12 +30,17 @@ pub fn boundary_values(
     if height < unknown.len() {
         return Err(Failure::Roots);
     }
-    // A cluster of roots gives more rows than its rank, so this is a consistent least-squares problem.
-    let (q, r) = system.select_columns(&unknown).qr().unpack();
-    let solution = r.solve_upper_triangular(&q.ad_mul(&target)).ok_or(Failure::Roots)?;
+    let solution = if height == unknown.len() {
+        system.select_columns(&unknown).lu().solve(&target)
+    } else {
+        // A cluster of roots gives more rows than its rank, so this is a consistent least-squares problem.
+        let (q, r) = system.select_columns(&unknown).qr().unpack();
+        r.solve_upper_triangular(&q.ad_mul(&target))
+    };
+    let solution = solution.ok_or(Failure::Roots)?;
     for (&state, value) in unknown.iter().zip(&solution) {
         values[state] = *value;
     }
-    let balanced = (&system * &values - &target).camax() <= 1e-7 * (values.camax() + target.camax());
-    if balanced || height == unknown.len() { Ok(values) } else { Err(Failure::Roots) }
+    let balanced = || (&system * &values - &target).camax() <= 1e-7 * (values.camax() + target.camax());
+    if height == unknown.len() || balanced() { Ok(values) } else { Err(Failure::Roots) }
 }

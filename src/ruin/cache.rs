@@ -1,7 +1,8 @@
 //! A bounded store of engines, each of which has solved one model and can be asked many questions about it.
 
-use std::collections::HashMap;
 use std::fmt::Debug;
+
+use foldhash::HashMap;
 
 use super::{Estimate, Failure, Goal, Outlook, plan::Route};
 use crate::model::Counts;
@@ -91,6 +92,10 @@ impl Cache {
         self.usage.solves += after.solves - before.solves;
         self.usage.bytes = self.usage.bytes + after.bytes - before.bytes;
         figure
+    }
+
+    pub fn clear(&mut self) {
+        (self.engines, self.usage.bytes) = (HashMap::default(), 0);
     }
 
     /// Ends a query. Forgets the engines that were used longest ago, but none that this query needed.

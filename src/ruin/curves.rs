@@ -17,7 +17,7 @@ impl Window {
     }
 
     pub fn top(self, unit: f64) -> f64 {
-        unit * 4f64.powi(self.0)
+        unit * f64::from_bits(((1023 + 2 * self.0.clamp(-511, 511)) as u64) << 52)
     }
 }
 

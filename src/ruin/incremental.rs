@@ -1,4 +1,4 @@
-//! Absorbs a change of obligor counts without a new solve.
+//! Absorbs a change of obligor counts without a new solve, where the `atlas` does not.
 //!
 //! Counts are rounded to the nearest point of a grid, and the figure is a quadratic through the solves at that point
 //! and its neighbours. Grids are tried from coarse to fine until the error is within tolerance, and only then are the
@@ -89,6 +89,12 @@ impl Grid {
     }
 
     fn cells(&self, counts: &[u64]) -> impl Iterator<Item = Cell> {
+        let shares = self.shares(counts);
+        GRAINS.into_iter().map_while(move |grain| self.cell(counts, &shares, grain))
+    }
+
+    /// For each segment, the largest share that one obligor has in any of the quantities.
+    pub fn shares(&self, counts: &[u64]) -> SmallVec<[f64; 6]> {
         let mut shares: SmallVec<[f64; 6]> = smallvec::smallvec![0.0; counts.len()];
         for effect in &self.effects {
             let total: f64 = effect.iter().zip(counts).map(|(each, &count)| each * count as f64).sum();
@@ -96,19 +102,24 @@ impl Grid {
                 *share = share.max(each / total);
             }
         }
-        GRAINS.into_iter().map_while(move |grain| self.cell(counts, &shares, grain))
+        shares
+    }
+
+    /// Whether it pays to make this many solves for each cell of a grid with these steps, and not one for each default.
+    pub fn pays(&self, counts: &[u64], steps: &[u64], solves: usize) -> bool {
+        let rates = self.peaks.iter().zip(counts).map(|(peak, count)| peak.0 * *count as f64);
+        let crossed: f64 = rates.clone().zip(steps).map(|(rate, step)| rate / *step as f64).sum();
+        rates.sum::<f64>() >= crossed * solves as f64
     }
 
     /// The grid point nearest to `counts`, or `None` if solving around it would cost more than it saves.
     fn cell(&self, counts: &[u64], shares: &[f64], grain: f64) -> Option<Cell> {
         let mut cell = Cell { anchor: counts.into(), offsets: SmallVec::new() };
-        let (mut spaced, mut defaults, mut steps_crossed) = (0, 0.0, 0.0);
+        let mut steps: Counts = smallvec::smallvec![1; counts.len()];
         for (segment, &count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
             let step = 1u64 << ((grain / shares[segment]).min(1e12) as u64).max(1).ilog2();
             let anchor = ((count + step / 2) / step).max(1) * step;
-            let rate = self.peaks[segment].0 * count as f64;
-            (defaults, steps_crossed) = (defaults + rate, steps_crossed + rate / step as f64);
-            spaced += usize::from(step > 1);
+            steps[segment] = step;
             if anchor != count {
                 cell.anchor[segment] = anchor;
                 cell.offsets.push(Offset {
@@ -118,9 +129,10 @@ impl Grid {
                 });
             }
         }
+        let spaced = steps.iter().filter(|step| **step > 1).count();
         let solves =
             1 + 3 * spaced + if spaced <= MAX_PAIRED { spaced * spaced.saturating_sub(1) / 2 } else { 0 };
-        ((1..=MAX_SEGMENTS).contains(&spaced) && defaults >= steps_crossed * solves as f64).then_some(cell)
+        ((1..=MAX_SEGMENTS).contains(&spaced) && self.pays(counts, &steps, solves)).then_some(cell)
     }
 
     fn quadratic(
@@ -145,7 +157,8 @@ impl Grid {
         if matches!(horizon, Horizon::Years(years) if income_step * years > drawn_period / 4.0) {
             return None;
         }
-        let (tolerance, offset) = if goal.is_probability() { (4e-3, OFFSET) } else { (1.5e-3, 0.0) };
+        let (tolerance, offset) =
+            (goal.incremental_tolerance(), if goal.is_probability() { OFFSET } else { 0.0 });
         let scaled = |e: Estimate| ((e.value + offset).ln(), e.error / (e.value + offset));
         let mut at = |moves: &[(&Offset, i64)]| {
             let mut counts = cell.anchor.clone();

@@ -3,7 +3,9 @@
 //! The error in each direction is the envelope of what the finer half of the frequencies added. An envelope does not
 //! pass through zero as a plain difference does, so two grids cannot agree by accident.
 
+use std::collections::BTreeMap;
 use std::f64::consts::TAU;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rustfft::FftPlanner;
 use smallvec::SmallVec;
@@ -21,6 +23,11 @@ pub const PERIOD: f64 = 4.0;
 const RELATIVE_FLOOR: f64 = 1e-5;
 /// At a jump, which is the worst case, the true error is 2.3 times the envelope.
 const SAFETY: f64 = 2.5;
+
+/// The curves reach down to this share of the window's top.
+pub const LOWEST: f64 = 0.125;
+/// Inverters up to this size are kept for good.
+const KEPT_FREQUENCIES: usize = 4096;
 
 /// The points α at which the transform is needed.
 pub fn line(top: f64, frequencies: usize) -> Vec<Complex> {
@@ -62,45 +69,65 @@ impl Edge {
 
 /// Inverse FFTs on a grid twice as fine as the frequencies need, keeping only the window.
 struct Inverter {
-    fft: std::sync::Arc<dyn rustfft::Fft<f64>>,
-    step: f64,
+    fft: Arc<dyn rustfft::Fft<f64>>,
     kept: std::ops::Range<usize>,
-    /// Undoes the damping at each kept point.
+    /// Undoes the damping at each kept point, for a period of 1.
     gain: Vec<f64>,
     /// The taper at each frequency, and the part of it that half as many frequencies would leave out.
     tapers: Vec<(f64, f64)>,
 }
 
 impl Inverter {
-    fn new(period: f64, frequencies: usize, from_zero: bool) -> Self {
+    fn shared(frequencies: usize, from_zero: bool) -> Arc<Self> {
+        static KEPT: Mutex<BTreeMap<(usize, bool), Arc<Inverter>>> = Mutex::new(BTreeMap::new());
+        let new = || Arc::new(Self::new(frequencies, from_zero));
+        if frequencies > KEPT_FREQUENCIES {
+            return new();
+        }
+        KEPT.lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry((frequencies, from_zero))
+            .or_insert_with(new)
+            .clone()
+    }
+
+    fn step(&self, top: f64) -> f64 {
+        PERIOD * top / self.fft.len() as f64
+    }
+
+    fn new(frequencies: usize, from_zero: bool) -> Self {
         let size = 4 * frequencies;
         let top = (size as f64 / PERIOD) as usize;
-        let kept = if from_zero { 0 } else { top / 4 - 4 }..top + 5;
+        let kept = if from_zero { 0 } else { (LOWEST * top as f64) as usize - 4 }..top + 5;
         let both =
             |position: f64| (taper(position, 10.0), taper(position, 10.0) - taper(2.0 * position, 10.0));
         Self {
             fft: FftPlanner::new().plan_fft_inverse(size),
-            step: period / size as f64,
-            gain: kept.clone().map(|i| (RESERVE_DAMPING * i as f64 / size as f64).exp() / period).collect(),
+
+            gain: kept.clone().map(|i| (RESERVE_DAMPING * i as f64 / size as f64).exp()).collect(),
             kept,
             tapers: (0..frequencies).map(|m| both(m as f64 / frequencies as f64)).collect(),
         }
     }
 
     /// The signal whose coefficients at frequencies m and −m are `pair(m)`.
-    fn signal(&self, pair: impl Fn(usize) -> [Complex; 2]) -> impl Iterator<Item = Complex> {
-        let size = self.fft.len();
+    fn signal(&self, top: f64, pair: impl Fn(usize) -> [Complex; 2]) -> impl Iterator<Item = Complex> {
+        let (size, scale) = (self.fft.len(), (PERIOD * top).recip());
         let mut buffer = vec![Complex::ZERO; size];
         for m in 0..self.tapers.len() {
             [buffer[m], buffer[(size - m) % size]] = pair(m);
         }
         self.fft.process(&mut buffer);
-        buffer.into_iter().skip(self.kept.start).zip(&self.gain).map(|(value, gain)| value * gain)
+        buffer
+            .into_iter()
+            .skip(self.kept.start)
+            .zip(&self.gain)
+            .map(move |(value, gain)| value * (gain * scale))
     }
 
-    fn real(&self, curve: &[Sample], part: impl Fn(&Sample) -> Complex) -> Vec<f64> {
+    fn real(&self, curve: &[Sample], top: f64, part: impl Fn(&Sample) -> Complex) -> Vec<f64> {
         let pair = |m: usize| [part(&curve[m]), part(&curve[m]).conj()].map(|value| value * self.tapers[m].0);
-        self.signal(pair).map(|value| value.re).collect()
+        self.signal(top, pair).map(|value| value.re).collect()
     }
 
     /// The values of a curve, and their errors by `Axis`.
@@ -114,16 +141,22 @@ impl Inverter {
                 .zip(alphas)
                 .for_each(|(sample, alpha)| sample.value -= transform(alpha));
         }
-        let mut values = self.real(&curve, |sample| sample.value);
+        let mut values = self.real(&curve, top, |sample| sample.value);
         if let Some((_, stand_in)) = edge.map(|edge| edge.stand_in(top)) {
             values[0] = 0.0;
-            values.iter_mut().enumerate().for_each(|(i, value)| *value += stand_in(i as f64 * self.step));
+            values
+                .iter_mut()
+                .enumerate()
+                .for_each(|(i, value)| *value += stand_in(i as f64 * self.step(top)));
         }
-        let in_reserve = self.signal(|m| [2.0 * curve[m].value * self.tapers[m].1, Complex::ZERO]);
-        let in_time = self
-            .signal(|m| [curve[m].change[0], curve[m].change[1].conj()].map(|c| 2.0 * c * self.tapers[m].0));
-        let mut errors: Vec<[f64; 3]> =
-            in_reserve.zip(in_time).map(|(u, t)| [SAFETY * u.norm(), SAFETY * t.norm(), 0.0]).collect();
+        let in_reserve = self.signal(top, |m| [2.0 * curve[m].value * self.tapers[m].1, Complex::ZERO]);
+        let in_time = self.signal(top, |m| {
+            [curve[m].change[0], curve[m].change[1].conj()].map(|c| 2.0 * c * self.tapers[m].0)
+        });
+        let mut errors: Vec<[f64; 3]> = in_reserve
+            .zip(in_time)
+            .map(|(u, t)| [SAFETY * u.norm_sqr().sqrt(), SAFETY * t.norm_sqr().sqrt(), 0.0])
+            .collect();
         for (error, v) in errors[2..].iter_mut().zip(values.windows(5)) {
             // Cubic interpolation misses by 3/128 of the fourth difference.
             let interpolation = 0.05 * (v[0] - 4.0 * v[1] + 6.0 * v[2] - 4.0 * v[3] + v[4]).abs();
@@ -143,17 +176,17 @@ impl TransformCurves {
         edges: Option<&[Edge]>,
         ripple: Option<&dyn Fn(f64, f64, f64) -> f64>,
     ) -> Result<Self, Failure> {
-        let inverter = Inverter::new(PERIOD * top, spectrum[0].len(), edges.is_some());
+        let inverter = Inverter::shared(spectrum[0].len(), edges.is_some());
         let (mut values, mut errors) = (Vec::new(), Vec::new());
         for (state, curves) in spectrum.chunks(spectrum.len() / states).enumerate() {
             let mut worst = vec![[0.0f32; 3]; inverter.kept.len()];
             for curve in curves {
                 let (value, mut error) = inverter.curve(curve, edges.map(|edges| edges[state]), top);
                 if let Some(size) = ripple {
-                    let growth = inverter.real(curve, |sample| sample.growth);
+                    let growth = inverter.real(curve, top, |sample| sample.growth);
                     for i in 1..value.len() - 1 {
                         let slope = (value[i - 1] - value[i]).abs().max((value[i] - value[i + 1]).abs())
-                            / inverter.step;
+                            / inverter.step(top);
                         error[i][Axis::Phase as usize] = size(value[i], slope, growth[i].abs());
                     }
                 }
@@ -167,7 +200,7 @@ impl TransformCurves {
             }
             errors.push(worst);
         }
-        let (step, first) = (inverter.step, inverter.kept.start);
+        let (step, first) = (inverter.step(top), inverter.kept.start);
         Ok(Self { step, first, phases: None, values, errors, absolute_floor: 0.0, drawn: 0.0 })
     }
 
@@ -189,7 +222,8 @@ impl TransformCurves {
     fn interpolate(&self, weights: &[f64], reserve: f64, earned: f64) -> Reading {
         let position =
             (reserve / self.step - self.first as f64).clamp(2.0, self.values[0].len() as f64 - 4.0);
-        let (i, t) = (position as usize, position.fract());
+        let i = position as usize;
+        let t = position - i as f64;
         let cubic = [
             -t * (t - 1.0) * (t - 2.0) / 6.0,
             (t + 1.0) * (t - 1.0) * (t - 2.0) / 2.0,

@@ -1,12 +1,14 @@
 //! One connected group of states at one horizon: chooses the method, and keeps what has been solved.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::cache::Usage;
 use super::curves::{Axis, Curves, Reading, Window};
 use super::lattice::{self, Lattice};
 use super::position::{Attempt, Part, Place};
 use super::ripple::{self, Ripple};
+use super::scratch::Scratch;
+use super::shared::{Shared, fingerprint};
 use super::transform::{Resolution, Transform};
 use super::{Failure, long_run::LongRun, process::Process};
 use crate::model::{Horizon, PerState};
@@ -25,8 +27,11 @@ pub struct Island {
     span: Option<f64>,
     ripples: Vec<Ripple>,
     constant: Option<Curves>,
-    solved: HashMap<(Window, Attempt), Result<Curves, Failure>>,
+    solved: Vec<((Window, Attempt), Arc<Outcome>)>,
+    scratch: Option<Box<Scratch>>,
 }
+
+type Outcome = Result<Curves, Failure>;
 
 impl Island {
     pub fn new(whole: &Process, states: Vec<usize>, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
@@ -39,30 +44,53 @@ impl Island {
         // A book with no losses, only a steady outflow, lies on any lattice.
         let span = if process.streams.is_empty() { Some(unit) } else { ripple::span(&process) };
         let ripples = ripple::ripples(&process, horizon, span);
-        Ok(Self { states, process, limit, horizon, unit, span, ripples, constant, solved: HashMap::new() })
+        Ok(Self {
+            states,
+            process,
+            limit,
+            horizon,
+            unit,
+            span,
+            ripples,
+            constant,
+            solved: Vec::new(),
+            scratch: None,
+        })
     }
 
     /// The curves, solved now if they are not at hand.
     fn curves(&mut self, window: Window, attempt: Attempt, usage: &mut Usage) -> Result<&Curves, Failure> {
-        if self.constant.is_none() && !self.solved.contains_key(&(window, attempt)) {
-            let on_lattice = |level| self.lattice(window, level).map(|l| l.solve(level).map(Curves::Lattice));
-            let by_transform = |resolution| self.transform(window).solve(resolution).map(Curves::Transform);
-            let curves = match attempt {
-                Attempt::Transform(resolution) => {
-                    by_transform(resolution).or_else(|e| on_lattice(0).unwrap_or(Err(e)))
-                }
-                Attempt::Lattice(level) => on_lattice(level)
-                    .and_then(Result::ok)
-                    .map_or_else(|| by_transform(Resolution::default()), Ok),
-            };
+        static SOLVED: Shared<Outcome> = Shared::new();
+        let mut at = self.solved.iter().position(|known| known.0 == (window, attempt));
+        if self.constant.is_none() && at.is_none() {
+            let key = fingerprint(&(self.process.fingerprint(), self.horizon, self.unit, window, attempt));
+            let curves = SOLVED.get(key, || self.solve(window, attempt));
             usage.solves += 1;
-            usage.bytes += curves.as_ref().map_or(0, Curves::bytes);
-            self.solved.insert((window, attempt), curves);
+            usage.bytes += curves.iter().map(Curves::bytes).sum::<usize>();
+            at = Some(self.solved.len());
+            self.solved.push(((window, attempt), curves));
         }
-        match &self.constant {
-            Some(constant) => Ok(constant),
-            None => self.solved[&(window, attempt)].as_ref().map_err(|failure| *failure),
+        match at {
+            Some(at) => (*self.solved[at].1).as_ref().map_err(|failure| *failure),
+            None => self.constant.as_ref().ok_or(Failure::Singular),
         }
+    }
+
+    fn solve(&mut self, window: Window, attempt: Attempt) -> Outcome {
+        let mut scratch = self.scratch.take().unwrap_or_default();
+        let on_lattice = |level| self.lattice(window, level).map(|l| l.solve(level).map(Curves::Lattice));
+        let mut by_transform =
+            |resolution| self.transform(window).solve(resolution, &mut scratch).map(Curves::Transform);
+        let curves = match attempt {
+            Attempt::Transform(resolution) => {
+                by_transform(resolution).or_else(|e| on_lattice(0).unwrap_or(Err(e)))
+            }
+            Attempt::Lattice(level) => {
+                on_lattice(level).and_then(Result::ok).map_or_else(|| by_transform(Resolution::default()), Ok)
+            }
+        };
+        self.scratch = Some(scratch);
+        curves
     }
 
     fn transform(&self, window: Window) -> Transform<'_> {
@@ -87,6 +115,10 @@ impl Part for Island {
 
     fn limit(&self) -> &[f64] {
         &self.limit
+    }
+
+    fn rest(&mut self) {
+        self.scratch = None;
     }
 
     /// The cheapest way in. The lattice is exact, so it is preferred even at some extra cost.

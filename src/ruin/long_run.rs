@@ -33,7 +33,7 @@ impl LongRun {
             let law = stationary(&class.generator).ok_or(Failure::Singular)?;
             let average =
                 |each: &dyn Fn(usize) -> f64| (0..class.len()).map(|j| law[j] * each(j)).sum::<f64>();
-            let losses = average(&|j| class.yearly(j, |tail| tail.mean));
+            let losses = average(&|j| class.yearly(j, |tail| tail.mean()));
             let margin = average(&|j| class.income[j]) - losses;
             let turnover = average(&|j| class.income[j].abs()) + losses;
             if class.never_falls() {

@@ -161,15 +161,14 @@ impl Engine for Mixture {
             .map_or(1.0, |node| node.0);
         let losing = |root: f64| {
             let process = self.process(root);
-            !process.never_falls() && process.income[0] <= process.yearly(0, |tail| tail.mean)
+            !process.never_falls() && process.income[0] <= process.yearly(0, |tail| tail.mean())
         };
         if self.horizon == Horizon::Infinite && losing(stressed) {
             let doomed = &posterior.nodes[posterior.nodes.partition_point(|node| !losing(node.0))..];
             return Err(Failure::Unattainable(doomed.iter().map(|node| node.1).sum()));
         }
-        let guess =
-            Position::new(Vec::new(), (self.process(stressed), self.horizon.years()), self.catalogue.unit)
-                .guess(level.sqrt());
+        let guess = super::position::guess(&self.process(stressed), self.horizon.years(), level.sqrt())
+            + self.catalogue.unit;
         let hint = Hint { guess, step: 0.2 * guess, floor: 0.0 };
         let capital = quantile(level, hint, |reserve| {
             self.ruin(posterior, reserve, query).map(|solved| solved.estimate)

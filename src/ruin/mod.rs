@@ -8,6 +8,8 @@
 //! | Engine | For |
 //! |---|---|
 //! | `position` over `island` (`transform`, `lattice`) | A replenished book under a Markov chain |
+//! | `position` over `ladder_heights` | The same with one state, no horizon and phase-type losses |
+//! | `atlas` | The same once its counts have changed |
 //! | `position` over `runoff` | A run-off book whose counts can be enumerated |
 //! | `runoff::Stairs` | The same with lumpy losses, if the horizon earns many of them |
 //! | `terminal` | The loss at the horizon, and ruin where the reserve never rises |
@@ -17,6 +19,7 @@
 
 mod allocation;
 mod approximate;
+mod atlas;
 mod boundary;
 mod cache;
 mod chebyshev;
@@ -26,12 +29,16 @@ mod incremental;
 mod inversion;
 mod island;
 mod joint;
+mod ladder_heights;
+mod lanes;
 mod lattice;
 mod lending;
 mod long_run;
 mod lundberg;
 mod mixture;
 mod omega;
+#[cfg(any(test, feature = "bench"))]
+pub mod plain;
 mod plan;
 mod position;
 mod process;
@@ -39,9 +46,12 @@ mod quantile;
 mod ripple;
 mod roots;
 mod runoff;
+mod scratch;
+mod shared;
 mod simulation;
 mod solver;
 mod spectrum;
+mod summation;
 mod tail;
 mod terminal;
 #[cfg(test)]
@@ -54,6 +64,8 @@ use serde::Serialize;
 pub use deviation::large_deviation;
 pub use lending::lending_bounds;
 pub use plan::{is_slow, refusal};
+#[cfg(feature = "bench")]
+pub use simulation::untilted;
 pub use solver::Solver;
 
 use crate::model::{Hidden, Horizon};
@@ -204,6 +216,11 @@ pub enum Goal {
 impl Goal {
     fn is_probability(self) -> bool {
         matches!(self, Self::Ruin { .. } | Self::Bankruptcy { .. })
+    }
+
+    /// For a figure that is interpolated between solves at other counts.
+    fn incremental_tolerance(self) -> f64 {
+        if self.is_probability() { 4e-3 } else { 1.5e-3 }
     }
 
     /// The error that is allowed in `value`, at a relative tolerance.

@@ -41,6 +41,15 @@ pub fn is_plain(portfolio: &Portfolio, outlook: Outlook<'_>) -> bool {
     portfolio.approach == Approach::Auto && portfolio.factors.is_none() && !varies(portfolio, outlook)
 }
 
+/// Whether it is a replenished book under one fixed chain, with rates and income in proportion to the counts.
+pub fn is_steady(portfolio: &Portfolio) -> bool {
+    portfolio.approach == Approach::Auto
+        && !is_slow(portfolio)
+        && !is_ageing(portfolio)
+        && portfolio.environment.learning.is_none()
+        && portfolio.segments.iter().all(|segment| segment.by_count.is_empty())
+}
+
 pub fn never_rises(portfolio: &Portfolio) -> bool {
     let each = |s: &crate::model::Segment| {
         s.income.iter().all(|income| *income <= 0.0) && s.volatility.iter().all(|v| *v == 0.0)
@@ -74,7 +83,7 @@ pub fn route(portfolio: &Portfolio, outlook: Outlook<'_>, goal: Goal) -> Route {
         (_, Approach::Diffusion | Approach::Arfwedson, _) => Route::Formula,
         (_, Approach::SingleSwitch, _) => Route::SingleSwitch,
         (_, Approach::Simulation, _) => simulation,
-        _ if varies(portfolio, outlook) || has_gains(portfolio) => simulation,
+        _ if varies(portfolio, outlook) || (has_gains(portfolio) && !portfolio.runs_off()) => simulation,
         (_, _, None) if !portfolio.runs_off() => Route::Chain,
         _ if never_rises(portfolio) && closed() => Route::Terminal,
         (_, _, None) if runoff::is_affordable(portfolio, outlook.counts, outlook.horizon) => Route::Runoff,

@@ -6,9 +6,16 @@ use smallvec::SmallVec;
 
 use super::cache::{Engine, Query, Solved, Usage};
 use super::curves::{Axis, Reading, Window};
+use super::ladder_heights::LadderHeights;
 use super::process::{Process, islands};
-use super::{Estimate, Failure, Goal, Method, island::Island, quantile::round_up, transform::Resolution};
+use super::{
+    Estimate, Failure, Goal, Method,
+    island::Island,
+    quantile::{excess, round_up},
+    transform::Resolution,
+};
 use crate::model::{Horizon, PerState};
+use crate::numeric::narrow;
 
 /// The promised relative accuracy of a fresh solve.
 const TOLERANCE: f64 = 1e-3;
@@ -39,6 +46,9 @@ pub trait Part: Debug + Send {
         &[]
     }
 
+    /// A query is over, so what was kept for its further solves can go.
+    fn rest(&mut self) {}
+
     fn first_attempt(&mut self, place: Place<'_>) -> Attempt;
 
     /// An affordable attempt with less error along `axis`.
@@ -62,6 +72,8 @@ pub struct Position {
     sketch: (Process, f64),
     unit: f64,
     usage: Usage,
+    /// The last level that was asked about, and the window in which its search starts.
+    start: Option<(f64, Window)>,
 }
 
 /// One query's walk through windows and attempts. It always starts from the coarsest, whatever is cached.
@@ -77,11 +89,13 @@ impl Engine for Position {
     fn figure(&mut self, goal: Goal, query: Query<'_>) -> Result<Solved, Failure> {
         let mut search =
             Search { position: self, query, attempts: SmallVec::new(), method: Method::Exact, drawn: 0.0 };
-        let (value, error) = match goal {
-            Goal::Ruin { reserve } => search.ruin(reserve)?,
-            Goal::Capital { level } => search.capital(level)?,
-            _ => return Err(Failure::Unsolved("ruin curves do not give this figure")),
+        let found = match goal {
+            Goal::Ruin { reserve } => search.ruin(reserve),
+            Goal::Capital { level } => search.capital(level),
+            _ => Err(Failure::Unsolved("ruin curves do not give this figure")),
         };
+        search.position.islands.iter_mut().for_each(|island| island.rest());
+        let (value, error) = found?;
         let accurate = error <= goal.allowance(value, TOLERANCE);
         let estimate = Estimate { accurate, ..Estimate::new(value, error, search.method) };
         Ok(Solved { estimate, drawn_period: search.drawn.recip() })
@@ -94,32 +108,40 @@ impl Engine for Position {
 
 impl Position {
     pub fn new(islands: Vec<Box<dyn Part>>, sketch: (Process, f64), unit: f64) -> Self {
-        Self { islands, sketch, unit, usage: Usage::default() }
+        Self { islands, sketch, unit, usage: Usage::default(), start: None }
+    }
+
+    fn start(&mut self, level: f64) -> Window {
+        self.start.take_if(|start| start.0 != level);
+        let guessed = || Window::holding(guess(&self.sketch.0, self.sketch.1, level) + self.unit, self.unit);
+        self.start.get_or_insert_with(|| (level, guessed().min(HIGHEST))).1
     }
 
     pub fn replenished(process: Process, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
-        let island = |states| {
-            Island::new(&process, states, horizon, unit).map(|island| Box::new(island) as Box<dyn Part>)
+        let island = |states: Vec<usize>| -> Result<Box<dyn Part>, Failure> {
+            let alone = states.len() == 1 && horizon == Horizon::Infinite;
+            Ok(match alone.then(|| LadderHeights::new(&process, states[0])).flatten() {
+                Some(closed) => Box::new(closed),
+                None => Box::new(Island::new(&process, states, horizon, unit)?),
+            })
         };
         let islands = islands(&process.generator).into_iter().map(island).collect::<Result<_, _>>()?;
         Ok(Self::new(islands, (process, horizon.years()), unit))
     }
+}
 
-    /// A reserve of about the size of the capital, from the first two moments. It only says where to start looking.
-    pub fn guess(&self, level: f64) -> f64 {
-        let (process, horizon) = &self.sketch;
-        let needed = |j: usize| {
-            let drift = process.income[j] - process.yearly(j, |tail| tail.law.typical());
-            let square =
-                |tail: &super::tail::Tail| tail.law.second_moment().min(30.0 * tail.law.typical().powi(2));
-            let spread = -2.0 * level.ln() * (process.variance[j] + process.yearly(j, square));
-            let stay = 4.0 / process.generator[(j, j)].abs();
-            let years = horizon.min(if drift > 0.0 { spread / (2.0 * drift).powi(2) } else { stay });
-            (spread * years).sqrt() - drift * years
-        };
-        let each = (0..process.len()).map(needed);
-        each.filter(|reserve| reserve.is_finite()).fold(0.0, f64::max) + self.unit
-    }
+/// A reserve of about the size of the capital, from the first two moments. It only says where to start looking.
+pub fn guess(process: &Process, horizon: f64, level: f64) -> f64 {
+    let needed = |j: usize| {
+        let drift = process.income[j] - process.yearly(j, |tail| tail.law.typical());
+        let square =
+            |tail: &super::tail::Tail| tail.law.second_moment().min(30.0 * tail.law.typical().powi(2));
+        let spread = -2.0 * level.ln() * (process.variance[j] + process.yearly(j, square));
+        let stay = 4.0 / process.generator[(j, j)].abs();
+        let years = horizon.min(if drift > 0.0 { spread / (2.0 * drift).powi(2) } else { stay });
+        (spread * years).sqrt() - drift * years
+    };
+    (0..process.len()).map(needed).filter(|reserve| reserve.is_finite()).fold(0.0, f64::max)
 }
 
 impl Search<'_> {
@@ -144,10 +166,10 @@ impl Search<'_> {
         if limit > level {
             return Err(Failure::Unattainable(limit));
         }
-        let mut start = Window::holding(self.position.guess(level), self.position.unit).min(HIGHEST);
+        let mut start = self.position.start(level);
         loop {
-            let (window, upper) = self.least(start, |value, error| value + error <= level)?;
-            let (low_window, lower) = self.least(window, |value, error| value - error <= level)?;
+            let (window, upper) = self.least(start, |value, error| excess(value + error, level))?;
+            let (low_window, lower) = self.least(window, |value, error| excess(value - error, level))?;
             let lower = lower.min(upper);
             if lower == 0.0 && upper > 0.0 && self.ruin(0.0).map(|(value, error)| value + error <= level)? {
                 return Ok((0.0, 0.0));
@@ -176,37 +198,47 @@ impl Search<'_> {
         }
     }
 
-    /// The least reserve that is `enough`, found by walking through the windows from `start` and then by bisection.
-    fn least(&mut self, start: Window, enough: impl Fn(f64, f64) -> bool) -> Result<(Window, f64), Failure> {
+    /// The least reserve with no `excess`, found by walking through the windows from `start` and then within one.
+    fn least(&mut self, start: Window, excess: impl Fn(f64, f64) -> f64) -> Result<(Window, f64), Failure> {
         let unit = self.position.unit;
-        let mut holds = |window: Window, reserve: f64| {
-            self.read(window, reserve).map(|(value, error)| enough(value, error))
+        let mut at = |window: Window, reserve: f64| {
+            self.read(window, reserve).map(|(value, error)| excess(value, error))
         };
         let mut window = start;
-        while window <= HIGHEST && !holds(window, window.top(unit))? {
-            window.0 += 1;
-        }
-        if window > HIGHEST {
-            return Ok((HIGHEST, f64::INFINITY));
-        }
-        while holds(window, window.top(unit) / 4.0)? {
-            let below = Window(window.0 - 1);
+        let mut high = loop {
+            if window > HIGHEST {
+                return Ok((HIGHEST, f64::INFINITY));
+            }
+            match at(window, window.top(unit))? {
+                over if over > 0.0 => window.0 += 1,
+                within => break within,
+            }
+        };
+        loop {
+            let (top, below) = (window.top(unit), Window(window.0 - 1));
+            let low = at(window, top / 4.0)?;
+            if low > 0.0 {
+                return Ok((
+                    window,
+                    narrow(
+                        (top / 4.0, low),
+                        (top, high),
+                        |high| 5e-13 * high,
+                        |reserve| at(window, reserve),
+                    )?,
+                ));
+            }
             if window == Window::LOWEST
-                || (window.0 == start.0 - 1 || start == Window::LOWEST) && holds(Window::LOWEST, 0.0)?
+                || (window.0 == start.0 - 1 || start == Window::LOWEST) && at(Window::LOWEST, 0.0)? <= 0.0
             {
                 return Ok((Window::LOWEST, 0.0));
             }
-            if !holds(below, below.top(unit))? {
+            high = at(below, below.top(unit))?;
+            if high > 0.0 {
                 return Ok((window, below.top(unit)));
             }
             window = below;
         }
-        let (mut low, mut high) = (window.top(unit) / 4.0, window.top(unit));
-        while high - low > 5e-13 * high {
-            let middle = (low + high) / 2.0;
-            *(if holds(window, middle)? { &mut high } else { &mut low }) = middle;
-        }
-        Ok((window, high))
     }
 
     fn read(&mut self, window: Window, reserve: f64) -> Result<(f64, f64), Failure> {

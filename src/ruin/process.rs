@@ -54,7 +54,7 @@ impl Catalogue {
             for (cause, (state, (law, &rate))) in each {
                 if rate > 0.0 && law.typical() > 0.0 {
                     let tail = tails.iter().position(|tail| tail.law == *law).unwrap_or_else(|| {
-                        tails.push(Arc::new(Tail::new(law)));
+                        tails.push(Tail::new(law));
                         tails.len() - 1
                     });
                     entries.push(Entry { segment, cause, state, tail, rate });
@@ -125,6 +125,12 @@ pub fn islands(generator: &DMatrix<f64>) -> Vec<Vec<usize>> {
 impl Process {
     pub fn len(&self) -> usize {
         self.income.len()
+    }
+
+    pub fn fingerprint(&self) -> u128 {
+        let streams: Vec<_> =
+            self.streams.iter().map(|stream| (stream.tail.fingerprint, &stream.rates)).collect();
+        super::shared::fingerprint(&(self.generator.as_slice(), &self.income, &self.variance, streams))
     }
 
     pub fn restrict(&self, states: &[usize]) -> Self {

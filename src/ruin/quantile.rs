@@ -1,6 +1,7 @@
 //! The least amount at which a falling probability is within a level.
 
 use super::{Estimate, Failure, Method};
+use crate::numeric::narrow;
 
 /// Where a search starts, its first step, and the amount below which it does not look.
 #[derive(Debug, Clone, Copy)]
@@ -18,8 +19,8 @@ pub fn quantile(
 ) -> Result<Estimate, Failure> {
     let simulated = read(hint.guess)?.method == Method::Simulation;
     let mut search = |hint: Hint, margin: f64, precision: f64| {
-        crossing(hint, precision, |amount| {
-            read(amount).map(|chance| chance.value + margin * chance.error <= level)
+        descent(hint, precision, |amount| {
+            read(amount).map(|chance| excess(chance.value + margin * chance.error, level))
         })
     };
     let found = search(hint, if simulated { 0.0 } else { 1.0 }, 5e-13)?;
@@ -51,37 +52,77 @@ pub fn crossing(
     precision: f64,
     mut enough: impl FnMut(f64) -> Result<bool, Failure>,
 ) -> Result<f64, Failure> {
-    let (mut low, mut high, mut step) = (hint.guess, hint.guess, hint.step);
-    let downwards = enough(hint.guess)?;
+    descent(hint, precision, |amount| enough(amount).map(|enough| if enough { -1.0 } else { 1.0 }))
+}
+
+/// How far a probability is above a level, on a scale that is nearly straight in the reserve.
+pub fn excess(probability: f64, level: f64) -> f64 {
+    (probability.max(1e-300) / level).ln()
+}
+
+/// The least amount at which a falling function is not above 0, to a relative precision.
+pub fn descent(
+    hint: Hint,
+    precision: f64,
+    mut function: impl FnMut(f64) -> Result<f64, Failure>,
+) -> Result<f64, Failure> {
+    let (mut near, mut step) = ((hint.guess, function(hint.guess)?), hint.step);
+    let upwards = near.1 > 0.0;
     loop {
         if step > 1e24 * hint.step {
             return Err(Failure::Unbounded);
         }
-        if !downwards {
-            (low, high) = (high, high + step);
-        } else if low <= hint.floor {
+        if !upwards && near.0 <= hint.floor {
             return Ok(hint.floor);
-        } else {
-            (low, high) = ((low - step).max(hint.floor), low);
         }
-        if enough(if downwards { low } else { high })? != downwards {
-            break;
+        let next = if upwards { near.0 + step } else { (near.0 - step).max(hint.floor) };
+        let far = (next, function(next)?);
+        if (far.1 > 0.0) != upwards {
+            let (low, high) = if upwards { (near, far) } else { (far, near) };
+            return narrow(low, high, |high| precision * high.abs().max(1e-3 * hint.step), function);
         }
-        step *= 2.0;
+        (near, step) = (far, 2.0 * step);
     }
-    while high - low > precision * high.abs().max(1e-3 * hint.step) {
-        let middle = (low + high) / 2.0;
-        *(if enough(middle)? { &mut high } else { &mut low }) = middle;
-    }
-    Ok(high)
 }
 
 /// Up to nine significant digits, so that the capital for six unit losses reads 6.
 pub fn round_up(amount: f64) -> f64 {
-    let nearest: f64 = format!("{amount:.8e}").parse().unwrap_or(amount);
-    if nearest >= amount * (1.0 - 5e-13) {
-        nearest
-    } else {
-        format!("{:.8e}", amount * (1.0 + 1e-8)).parse().unwrap_or(amount)
+    let nearest = to_nine_digits(amount);
+    if nearest >= amount * (1.0 - 5e-13) { nearest } else { to_nine_digits(amount * (1.0 + 1e-8)) }
+}
+
+fn to_nine_digits(amount: f64) -> f64 {
+    // Small powers of ten are exact, so this rounds as printing does.
+    if (1e-9..1e9).contains(&amount) {
+        let mut scale = 1.0;
+        while amount * scale < 1e8 {
+            scale *= 10.0;
+        }
+        return (amount * scale + 0.5) as u64 as f64 / scale;
+    }
+    format!("{amount:.8e}").parse().unwrap_or(amount)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn nine_digits_are_those_that_printing_gives(digits in 100_000_000u64..1_000_000_000, power in -20..5i32, part in -0.4..0.4f64) {
+            let amount = (digits as f64 + part) * 10f64.powi(power);
+            prop_assert_eq!(to_nine_digits(amount), format!("{amount:.8e}").parse::<f64>().unwrap());
+        }
+
+        #[test]
+        fn a_descent_ends_just_past_a_root_or_a_jump(root in 0.01..100.0f64) {
+            let (hint, mut reads) = (Hint { guess: 1.0, step: 1.0, floor: 0.0 }, 0);
+            let smooth = descent(hint, 1e-12, |x| { reads += 1; Ok(root * root - x * x) }).unwrap();
+            let stepped = crossing(hint, 1e-12, |x| Ok(x >= root)).unwrap();
+            prop_assert!(reads < 25);
+            prop_assert!([smooth, stepped].iter().all(|found| (-1e-15..=1e-12).contains(&(found / root - 1.0))));
+        }
     }
 }

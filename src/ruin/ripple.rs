@@ -52,7 +52,7 @@ pub fn ripples(process: &Process, horizon: Horizon, span: Option<f64>) -> Vec<Ri
         let years = match horizon {
             Horizon::Years(years) => years,
             // With no horizon, a ripple lasts only while the reserve is falling through it.
-            Horizon::Infinite if process.income[state] < 0.5 * process.yearly(state, |tail| tail.mean) => {
+            Horizon::Infinite if process.income[state] < 0.5 * process.yearly(state, |tail| tail.mean()) => {
                 -process.generator[(state, state)].recip()
             }
             Horizon::Infinite => continue,
@@ -60,7 +60,18 @@ pub fn ripples(process: &Process, horizon: Horizon, span: Option<f64>) -> Vec<Ri
         let events = years * process.yearly(state, |_| 1.0);
         let blur = |period: f64| {
             let alpha = Complex::new(1e-12, 1.0) * TAU / period;
-            -years * process.exponent(state, alpha, process.outflow(alpha)[state].0).re
+            let brownian = 0.5 * years * process.variance[state] * alpha.im.powi(2);
+            process.streams.iter().filter(|stream| stream.rates[state] > 0.0).fold(
+                brownian,
+                |blur, stream| {
+                    // Each law only adds to it, and by this much the ripple is gone.
+                    if blur > 33.0 {
+                        blur
+                    } else {
+                        blur + years * stream.rates[state] * (alpha * stream.tail.transform(alpha).0).re
+                    }
+                },
+            )
         };
         // Halving the exponent allows for the true peak lying a little to one side of the period tried.
         let at = |period: f64, blur: f64| Ripple { period, coherence: (-0.5 * blur.max(0.0)).exp() };

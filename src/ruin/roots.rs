@@ -5,16 +5,26 @@
 //! from uncoupled states to the real Q and then along s, by Aberth's iteration, which keeps them apart. Roots that
 //! do coincide are counted by the argument principle.
 
+use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::f64::consts::TAU;
 
 use nalgebra::DMatrix;
 
 use super::{Complex, Failure, process::Process};
+use crate::model::PerState;
 
 const MAX_SWEEPS: usize = 40;
 const MAX_STEPS: usize = 400;
 /// Roots closer than this, relative to their real part, are handled together.
 const CLUSTER: f64 = 0.02;
+/// How many earlier points the next roots are guessed from.
+const TRAIL: usize = 7;
+/// This near to a point, relative to its real part, the tangent there gives the outflow to rounding error.
+const TANGENT: f64 = 2e-8;
+
+/// `Process::outflow` at one α.
+pub type Outflow = PerState<(Complex, Complex)>;
 
 /// A linear condition on a function g of α: the sum of `weights · g(α)` over the terms is zero.
 pub type Condition = Vec<(Complex, DMatrix<Complex>)>;
@@ -27,8 +37,13 @@ struct Point {
     coupling: f64,
 }
 
-pub struct Roots<'a> {
-    process: &'a Process,
+#[derive(Debug)]
+pub struct Roots {
+    process: Process,
+    /// The last few, since they are most of the work.
+    outflows: RefCell<VecDeque<(Complex, Outflow)>>,
+    /// The roots at the last points that `stride_to` reached, oldest first.
+    trail: VecDeque<Vec<Complex>>,
     at: Point,
     roots: Vec<Complex>,
     /// The change in each root per unit of s, over the last step.
@@ -36,27 +51,81 @@ pub struct Roots<'a> {
     conditions: Vec<Condition>,
 }
 
-impl<'a> Roots<'a> {
+impl Roots {
     /// Finds the roots at a real, positive `s`.
-    pub fn new(process: &'a Process, s: f64) -> Result<Self, Failure> {
+    pub fn new(process: &Process, s: f64) -> Result<Self, Failure> {
         let roots: Vec<Complex> = (0..process.len())
             .filter(|&j| process.rises(j))
             .map(|j| lone_root(process, j, s).into())
             .collect();
         let velocity = vec![Complex::ZERO; roots.len()];
         let at = Point { s: s.into(), coupling: 0.0 };
-        let mut found = Self { process, at, roots, velocity, conditions: Vec::new() };
+        let (outflows, trail, conditions) = Default::default();
+        let mut found = Self { process: process.clone(), outflows, trail, at, roots, velocity, conditions };
         found.follow(Point { coupling: 1.0, ..at })?;
         Ok(found)
     }
 
-    pub fn move_to(&mut self, s: Complex) -> Result<(), Failure> {
+    fn move_to(&mut self, s: Complex) -> Result<(), Failure> {
         self.follow(Point { s, coupling: 1.0 })
+    }
+
+    /// The next of a series of equal steps in s, for which the earlier ones give a close guess.
+    pub fn stride_to(&mut self, s: Complex) -> Result<(), Failure> {
+        self.trail.drain(..self.trail.len().saturating_sub(TRAIL - 1));
+        self.trail.push_back(self.roots.clone());
+        let guesses = (0..self.roots.len()).map(|k| inside(self.roots[k], self.next_change(k)));
+        let goal = Point { s, coupling: 1.0 };
+        match (self.trail.len() > 2).then(|| self.polish(goal, guesses.collect(), 0)).flatten() {
+            Some(found) => self.arrive(goal, found),
+            None => self.follow(goal)?,
+        }
+        Ok(())
+    }
+
+    /// The sum of a root's backward differences, for as long as they shrink.
+    fn next_change(&self, root: usize) -> Complex {
+        let mut table = [Complex::ZERO; TRAIL];
+        table.iter_mut().zip(self.trail.iter().rev()).for_each(|(entry, roots)| *entry = roots[root]);
+        let (mut change, mut last) = (Complex::ZERO, f64::INFINITY);
+        for left in (1..self.trail.len()).rev() {
+            (0..left).for_each(|i| table[i] -= table[i + 1]);
+            if table[0].norm_sqr() >= last {
+                break;
+            }
+            (change, last) = (change + table[0], table[0].norm_sqr());
+        }
+        change
+    }
+
+    fn arrive(&mut self, point: Point, (roots, conditions): (Vec<Complex>, Vec<Condition>)) {
+        let step = point.s - self.at.s;
+        if step != Complex::ZERO {
+            self.velocity = roots.iter().zip(&self.roots).map(|(new, old)| (new - old) / step).collect();
+        }
+        (self.at, self.roots, self.conditions) = (point, roots, conditions);
+    }
+
+    pub fn outflow(&self, alpha: Complex) -> Outflow {
+        let mut known = self.outflows.borrow_mut();
+        if let Some((near, outflow)) =
+            known.iter().find(|near| (alpha - near.0).l1_norm() <= TANGENT * alpha.re)
+        {
+            return outflow.iter().map(|(value, slope)| (value + slope * (alpha - near), *slope)).collect();
+        }
+        let outflow = self.process.outflow(alpha);
+        known.truncate(3 * self.process.len());
+        known.push_front((alpha, outflow.clone()));
+        outflow
     }
 
     /// What g must satisfy for F⁻¹g to have no pole in Re α > 0.
     pub fn conditions(&self) -> &[Condition] {
         &self.conditions
+    }
+
+    pub fn take_conditions(&mut self) -> Vec<Condition> {
+        std::mem::take(&mut self.conditions)
     }
 
     /// The conditions at s = 0, leaving out the `vanishing` roots that tend to α = 0.
@@ -89,14 +158,11 @@ impl<'a> Roots<'a> {
             let step = next.s - self.at.s;
             let guesses =
                 self.roots.iter().zip(&self.velocity).map(|(root, rate)| inside(*root, rate * step));
-            let Some((roots, conditions)) = self.polish(next, guesses.collect(), 0) else {
+            let Some(found) = self.polish(next, guesses.collect(), 0) else {
                 stride = (share - done) / 2.0;
                 continue;
             };
-            if step != Complex::ZERO {
-                self.velocity = roots.iter().zip(&self.roots).map(|(new, old)| (new - old) / step).collect();
-            }
-            (self.at, self.roots, self.conditions) = (next, roots, conditions);
+            self.arrive(next, found);
             if share == 1.0 {
                 return Ok(());
             }
@@ -136,7 +202,7 @@ impl<'a> Roots<'a> {
                     return None;
                 }
                 roots[k] = inside(root, -step);
-                moves[k] = step.norm() / root.re;
+                moves[k] = (step / root.re).norm_sqr().sqrt();
             }
             // Late on, rounding noise may be all that still moves a root.
             let settled = if sweep < MAX_SWEEPS / 2 { 1e-9 } else { 1e-6 };
@@ -183,11 +249,11 @@ impl<'a> Roots<'a> {
     }
 
     /// F(α), and the diagonal of its derivative.
-    fn matrix(&self, at: Point, alpha: Complex) -> (DMatrix<Complex>, Vec<Complex>) {
-        let process = self.process;
+    fn matrix(&self, at: Point, alpha: Complex) -> (DMatrix<Complex>, PerState<Complex>) {
+        let process = &self.process;
         let mut matrix = process.generator.map(|rate| Complex::from(rate * at.coupling));
-        let mut slopes = Vec::with_capacity(process.len());
-        for (j, (outflow, slope)) in process.outflow(alpha).into_iter().enumerate() {
+        let mut slopes = PerState::new();
+        for (j, (outflow, slope)) in self.outflow(alpha).into_iter().enumerate() {
             matrix[(j, j)] = process.exponent(j, alpha, outflow) + process.generator[(j, j)] - at.s;
             slopes.push(process.income[j] + process.variance[j] * alpha - outflow - alpha * slope);
         }
@@ -208,7 +274,7 @@ fn lone_root(process: &Process, state: usize, s: f64) -> f64 {
     };
     let target = s - process.generator[(state, state)];
     let (mut low, mut high) = (reaching(target), reaching(target + process.yearly(state, |_| 1.0)));
-    for _ in 0..20 {
+    for _ in 0..10 {
         let middle = (low * high).sqrt();
         let exponent = process.exponent(state, middle.into(), process.outflow(middle.into())[state].0);
         *(if exponent.re > target { &mut high } else { &mut low }) = middle;
@@ -224,20 +290,21 @@ fn inside(root: Complex, step: Complex) -> Complex {
 /// The distance from root `k` to the nearest other, relative to its real part.
 fn gap(roots: &[Complex], k: usize) -> f64 {
     let others = (0..roots.len()).filter(|&l| l != k);
-    others.map(|l| (roots[l] - roots[k]).norm()).fold(f64::INFINITY, f64::min) / roots[k].re
+    others.map(|l| (roots[l] - roots[k]).norm_sqr()).fold(f64::INFINITY, f64::min).sqrt() / roots[k].re
 }
 
 fn clusters(roots: &[Complex]) -> Vec<Vec<usize>> {
     let mut groups: Vec<Vec<usize>> = Vec::new();
     for (k, root) in roots.iter().enumerate() {
-        let near =
-            |group: &mut Vec<usize>| group.iter().any(|&l| (roots[l] - root).norm() < CLUSTER * root.re);
+        let near = |group: &mut Vec<usize>| {
+            group.iter().any(|&l| (roots[l] - root).norm_sqr().sqrt() < CLUSTER * root.re)
+        };
         let mut merged: Vec<usize> = groups.extract_if(.., near).flatten().collect();
         merged.push(k);
         groups.push(merged);
     }
     // A long chain of roots may have a neighbour inside any circle around it. That neighbour joins the chain.
-    while let Some((at, other)) = (0..groups.len()).find_map(|at| {
+    while let Some((at, other)) = (0..groups.len()).filter(|at| groups[*at].len() > 1).find_map(|at| {
         let (centre, inner, _) = ring(roots, &groups[at]);
         let intrudes =
             |other: &usize| groups[*other].iter().any(|&l| (roots[l] - centre).norm() < 1.5 * inner);

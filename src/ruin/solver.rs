@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::approximate::{Formula, switch::Scenarios};
+use super::atlas::{Atlas, Model};
 use super::cache::{Cache, Engine, Key, Query, Solved};
 use super::lundberg::{self, Lundberg};
 use super::plan::{self, Route};
@@ -18,12 +19,15 @@ use crate::model::{Cost, Counts, Horizon, PerState, Portfolio, Segment};
 
 /// A deterministic figure whose error is above this share of it is simulated too, and the better is given.
 const DOUBTFUL: f64 = 0.012;
+/// Once the atlas has given this many figures, the solves at the opening counts are let go.
+const UNDER_WAY: u64 = 32;
 
 #[derive(Debug)]
 pub struct Solver {
     portfolio: Arc<Portfolio>,
     pub(super) catalogue: Arc<Catalogue>,
     grid: Grid,
+    atlas: Option<Atlas>,
     cache: Cache,
     /// The portfolio with the incomes and the learnt probabilities that hold now, and a hash of those.
     current: (u64, Arc<Portfolio>),
@@ -36,6 +40,7 @@ impl Solver {
         let (grid, catalogue) = (Grid::new(&portfolio), Arc::new(Catalogue::new(&portfolio)));
         Self {
             current: (0, portfolio.clone()),
+            atlas: plan::is_steady(&portfolio).then(|| Atlas::new(portfolio.opening_counts())),
             portfolio,
             catalogue,
             grid,
@@ -69,10 +74,25 @@ impl Solver {
 
     /// How many sets of curves have been computed.
     pub fn solves(&self) -> u64 {
-        self.cache.usage.solves + self.scenarios.iter().map(|entry| entry.3.solves()).sum::<u64>()
+        self.cache.usage.solves
+            + self.atlas.as_ref().map_or(0, |atlas| atlas.solves)
+            + self.scenarios.iter().map(|entry| entry.3.solves()).sum::<u64>()
     }
 
     pub fn figure(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
+        let Self { portfolio, catalogue, grid, atlas, cache, .. } = self;
+        if let Some(atlas) = atlas
+            && let Some(figure) = atlas.figure(Model { portfolio, catalogue, grid }, outlook, goal)
+        {
+            if atlas.answers == UNDER_WAY {
+                cache.clear();
+            }
+            return Ok(figure);
+        }
+        self.by_engine(outlook, goal)
+    }
+
+    fn by_engine(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
         let (model, mut outlook) = (self.model(outlook), dated(outlook));
         if outlook.horizon == Horizon::Infinite
             && model.runs_off()

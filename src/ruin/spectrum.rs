@@ -16,10 +16,13 @@
 
 use std::f64::consts::PI;
 
-use nalgebra::allocator::Allocator;
-use nalgebra::{Const, DMatrix, DVector, DefaultAllocator, DimMin, Dyn, OMatrix, OVector};
+use nalgebra::{DMatrix, DVector};
 
-use super::{Complex, Failure, boundary::boundary_values, long_run::LongRun, process::Process, roots::Roots};
+use super::summation::{Frequency, TimeNode, sum_nodes};
+use super::{
+    Complex, Failure, boundary::boundary_values, long_run::LongRun, process::Process, roots::Roots,
+    scratch::Scratch,
+};
 use crate::model::PerState;
 
 /// Inversion in time adds exp(−this) times ψ at three times the horizon, and magnifies rounding by exp(this / 2).
@@ -45,55 +48,55 @@ pub struct Phases<'a> {
     pub points: &'a [f64],
 }
 
-struct TimeNode {
-    s: Complex,
-    weight: f64,
-    /// The part of `weight` that half as many nodes would leave out.
-    change: f64,
-    side: usize,
-    /// c/s, for each phase in turn.
-    boundary: Vec<Complex>,
-}
-
 /// Falls smoothly from 1 to 0 across [0, 1], so that a jump or kink disturbs only its own neighbourhood.
 pub fn taper(position: f64, steepness: f64) -> f64 {
     libm::erfc((position - 0.5) * steepness) / 2.0
 }
 
+/// `line` has each α with its outflows. A sample's `growth` is left at 0 unless it is wanted.
 pub fn finite(
     process: &Process,
-    years: f64,
-    nodes: usize,
-    alphas: &[Complex],
+    (years, nodes): (f64, usize),
+    line: &[(Complex, PerState<Complex>)],
     phases: Option<Phases<'_>>,
+    growth: bool,
+    scratch: &mut Scratch,
 ) -> Result<Spectrum, Failure> {
-    let nodes = time_nodes(process, years, nodes, phases)?;
-    // Small matrices of a size known at compile time are several times faster.
-    match process.len() {
-        1 => sum_nodes(Const::<1>, process, &nodes, alphas, phases),
-        2 => sum_nodes(Const::<2>, process, &nodes, alphas, phases),
-        3 => sum_nodes(Const::<3>, process, &nodes, alphas, phases),
-        4 => sum_nodes(Const::<4>, process, &nodes, alphas, phases),
-        size => sum_nodes(Dyn(size), process, &nodes, alphas, phases),
-    }
+    let frequency = |(alpha, outflow): &(Complex, PerState<Complex>)| Frequency {
+        diagonal: (0..process.len())
+            .map(|j| process.exponent(j, *alpha, outflow[j]) + process.generator[(j, j)])
+            .collect(),
+        forcing: forcing(process, *alpha, outflow.iter().copied()).collect(),
+        ripples: phases
+            .iter()
+            .flat_map(|all| all.points.iter().map(|&phase| images(*alpha, all.span, phase)))
+            .collect(),
+    };
+    let nodes = time_nodes(process, years, nodes, phases, scratch)?;
+    sum_nodes(&process.generator, &nodes, &line.iter().map(frequency).collect::<Vec<_>>(), growth)
 }
 
-pub fn infinite(whole: &Process, long_run: &LongRun, alphas: &[Complex]) -> Result<Spectrum, Failure> {
+pub fn infinite(
+    whole: &Process,
+    long_run: &LongRun,
+    line: &[(Complex, PerState<Complex>)],
+) -> Result<Spectrum, Failure> {
     let process = &whole.restrict(&long_run.open);
-    let leaking = |alpha: Complex, outflow: &[(Complex, Complex)]| leaking(process, long_run, alpha, outflow);
     let boundary = boundary_with_no_horizon(process, long_run)?;
     let settled = || (0..whole.len()).filter(|k| !long_run.open.contains(k));
     let leaving: Vec<f64> =
         long_run.open.iter().map(|&j| settled().map(|k| whole.generator[(j, k)]).sum()).collect();
-    let mut spectrum = vec![vec![Sample::default(); alphas.len()]; whole.len()];
-    for (m, &alpha) in alphas.iter().enumerate() {
-        let outflow = process.outflow(alpha);
+    let mut spectrum = vec![vec![Sample::default(); line.len()]; whole.len()];
+    for (m, &(alpha, ref outflow)) in line.iter().enumerate() {
+        let outflow: PerState<Complex> = long_run.open.iter().map(|&j| outflow[j]).collect();
         // Near α = 0, adding κ to Q's diagonal rounds it away. So solve for the first state and the others' differences
         // from it: the first column is then F·1, in which Q cancels exactly.
         let mut system = matrix(process, alpha, &outflow);
-        (0..process.len())
-            .for_each(|j| system[(j, 0)] = process.exponent(j, alpha, outflow[j].0) - leaving[j]);
-        let solved = system.lu().solve(&(leaking(alpha, &outflow) + &boundary)).ok_or(Failure::Singular)?;
+        (0..process.len()).for_each(|j| system[(j, 0)] = process.exponent(j, alpha, outflow[j]) - leaving[j]);
+        let solved = system
+            .lu()
+            .solve(&(leaking(process, long_run, alpha, &outflow) + &boundary))
+            .ok_or(Failure::Singular)?;
         for (curve, doom) in spectrum.iter_mut().zip(&long_run.doom) {
             curve[m].value = doom / alpha;
         }
@@ -104,13 +107,8 @@ pub fn infinite(whole: &Process, long_run: &LongRun, alphas: &[Complex]) -> Resu
     Ok(spectrum)
 }
 
-fn leaking(
-    process: &Process,
-    long_run: &LongRun,
-    alpha: Complex,
-    outflow: &[(Complex, Complex)],
-) -> DVector<Complex> {
-    let mut forcing = forcing(process, alpha, outflow);
+fn leaking(process: &Process, long_run: &LongRun, alpha: Complex, outflow: &[Complex]) -> DVector<Complex> {
+    let mut forcing = DVector::from_iterator(process.len(), forcing(process, alpha, outflow.iter().copied()));
     // Conditions at α = 0 weigh only states that are never left, and those do not leak.
     for (g, leak) in forcing.iter_mut().zip(&long_run.leak).filter(|_| alpha != Complex::ZERO) {
         *g -= leak / alpha;
@@ -125,7 +123,14 @@ pub fn boundary_with_no_horizon(process: &Process, long_run: &LongRun) -> Result
     if (0..process.len()).filter(|&j| process.rises(j)).count() > conditions.len() {
         conditions.extend(Roots::new(process, pace.max(1e-9))?.conditions_at_zero(conditions.len())?);
     }
-    boundary_values(process, &conditions, |alpha| leaking(process, long_run, alpha, &process.outflow(alpha)))
+    boundary_values(process, &conditions, |alpha| {
+        let outflow: PerState<Complex> = process.outflow(alpha).iter().map(|each| each.0).collect();
+        leaking(process, long_run, alpha, &outflow)
+    })
+}
+
+pub fn time_point(years: f64, k: usize) -> Complex {
+    Complex::new(TIME_DAMPING / 2.0, PI * k as f64) / years
 }
 
 /// The tapered trapezoidal rule on the upper half of the Bromwich line: each s, its weight, and the part of that
@@ -135,11 +140,7 @@ pub fn time_rule(years: f64, count: usize) -> impl Iterator<Item = (Complex, f64
         let size = (TIME_DAMPING / 2.0).exp() / (2.0 * years) * if k % 2 == 0 { 1.0 } else { -1.0 };
         let position = k as f64 / count as f64;
         let weight = size * taper(position, 12.0);
-        (
-            Complex::new(TIME_DAMPING / 2.0, PI * k as f64) / years,
-            weight,
-            weight - size * taper(2.0 * position, 12.0),
-        )
+        (time_point(years, k), weight, weight - size * taper(2.0 * position, 12.0))
     })
 }
 
@@ -149,103 +150,56 @@ fn time_nodes(
     years: f64,
     count: usize,
     phases: Option<Phases<'_>>,
+    scratch: &mut Scratch,
 ) -> Result<Vec<TimeNode>, Failure> {
-    let shift = TIME_DAMPING / (2.0 * years);
-    let mut roots = Roots::new(process, shift)?;
     let mut nodes = Vec::with_capacity(2 * count);
-    for (k, (s, weight, change)) in time_rule(years, count).enumerate() {
-        if k > 0 {
-            roots.move_to(s)?;
-        }
-        let conditions = roots.conditions();
-        let plain =
-            boundary_values(process, conditions, |alpha| forcing(process, alpha, &process.outflow(alpha)))?
-                / s;
+    let boundaries = scratch.boundaries(process, years, count)?;
+    for (k, ((s, weight, change), (conditions, plain))) in time_rule(years, count).zip(boundaries).enumerate()
+    {
         let mut boundary = Vec::new();
         match phases {
-            None => boundary.extend(&plain),
+            None => boundary.extend(plain),
             Some(Phases { span, points }) => {
                 for &phase in points {
                     let ripple = |alpha| DVector::repeat(process.len(), images(alpha, span, phase));
-                    boundary.extend(&(boundary_values(process, conditions, ripple)? + &plain));
+                    boundary.extend(&(boundary_values(process, conditions, ripple)? + plain));
                 }
             }
         }
         if k > 0 {
             let boundary = boundary.iter().map(Complex::conj).collect();
-            nodes.push(TimeNode { s: s.conj(), weight, change, side: 1, boundary });
+            nodes.push(TimeNode {
+                s: s.conj(),
+                reciprocal: s.conj().inv(),
+                weight,
+                change,
+                side: 1,
+                boundary,
+            });
         }
-        nodes.push(TimeNode { s, weight, change, side: 0, boundary });
+        nodes.push(TimeNode { s, reciprocal: s.inv(), weight, change, side: 0, boundary });
     }
     // Small terms first, so that the large ones round only once.
     nodes.reverse();
     Ok(nodes)
 }
 
-fn sum_nodes<D: DimMin<D, Output = D>>(
-    dimension: D,
-    process: &Process,
-    nodes: &[TimeNode],
-    alphas: &[Complex],
-    phases: Option<Phases<'_>>,
-) -> Result<Spectrum, Failure>
-where
-    DefaultAllocator: Allocator<D, D> + Allocator<D>,
-{
-    let size = dimension.value();
-    let reciprocals: Vec<Complex> = nodes.iter().map(|node| node.s.inv()).collect();
-    let mut spectrum =
-        vec![Vec::with_capacity(alphas.len()); size * phases.map_or(1, |phases| phases.points.len())];
-    let mut solution = OVector::<Complex, D>::zeros_generic(dimension, Const::<1>);
-    for &alpha in alphas {
-        let outflow = process.outflow(alpha);
-        let base = OMatrix::<Complex, D, D>::from_iterator_generic(
-            dimension,
-            dimension,
-            matrix(process, alpha, &outflow).iter().copied(),
-        );
-        let forcing = forcing(process, alpha, &outflow);
-        let ripples: PerState<Complex> = match phases {
-            Some(Phases { span, points }) => points.iter().map(|&phase| images(alpha, span, phase)).collect(),
-            None => smallvec::smallvec![Complex::ZERO],
-        };
-        let mut sums = vec![Sample::default(); spectrum.len()];
-        for (node, reciprocal) in nodes.iter().zip(&reciprocals) {
-            let mut shifted = base.clone();
-            (0..size).for_each(|j| shifted[(j, j)] -= node.s);
-            let factors = shifted.lu();
-            for (phase, ripple) in ripples.iter().enumerate() {
-                (0..size).for_each(|j| {
-                    solution[j] = node.boundary[phase * size + j] + forcing[j] * reciprocal + ripple
-                });
-                if !factors.solve_mut(&mut solution) {
-                    return Err(Failure::Singular);
-                }
-                for (j, term) in solution.iter().enumerate() {
-                    let sum = &mut sums[j * ripples.len() + phase];
-                    sum.value += term * node.weight;
-                    sum.change[node.side] += term * node.change;
-                    sum.growth += term * node.s * node.weight;
-                }
-            }
-        }
-        spectrum.iter_mut().zip(sums).for_each(|(curve, sum)| curve.push(sum));
-    }
-    Ok(spectrum)
-}
-
 /// F at s = 0.
-fn matrix(process: &Process, alpha: Complex, outflow: &[(Complex, Complex)]) -> DMatrix<Complex> {
+fn matrix(process: &Process, alpha: Complex, outflow: &[Complex]) -> DMatrix<Complex> {
     let mut matrix = process.generator.map(Complex::from);
-    (0..process.len()).for_each(|j| matrix[(j, j)] += process.exponent(j, alpha, outflow[j].0));
+    (0..process.len()).for_each(|j| matrix[(j, j)] += process.exponent(j, alpha, outflow[j]));
     matrix
 }
 
 /// g(α). Where the reserve only falls, ruin from zero is immediate, which fixes the boundary term at r.
-fn forcing(process: &Process, alpha: Complex, outflow: &[(Complex, Complex)]) -> DVector<Complex> {
-    DVector::from_fn(process.len(), |j, _| {
+pub fn forcing(
+    process: &Process,
+    alpha: Complex,
+    outflow: impl Iterator<Item = Complex>,
+) -> impl Iterator<Item = Complex> {
+    outflow.enumerate().map(move |(j, outflow)| {
         let known = if process.rises(j) { 0.0 } else { process.income[j] };
-        known + 0.5 * process.variance[j] * alpha - outflow[j].0
+        known + 0.5 * process.variance[j] * alpha - outflow
     })
 }
 

@@ -6,12 +6,13 @@
 //! Taylor series in the node's moments stands for all the panels below it.
 
 use std::num::NonZeroUsize;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use gauss_quad::GaussLegendre;
 use nalgebra::{Const, LU, SMatrix, SVector};
 
 use super::Complex;
+use super::shared::{Shared, fingerprint};
 use crate::model::LossLaw;
 use crate::numeric::gauss;
 
@@ -36,10 +37,9 @@ static WEIGHTS: LazyLock<SMatrix<f64, NODES, NODES>> =
 #[derive(Debug)]
 pub struct Tail {
     pub law: LossLaw,
-    /// The mean of the approximating law, so that m(0) agrees with m near 0.
-    pub mean: f64,
-    /// Absent for a loss that is always 0.
-    root: Option<Node>,
+    pub fingerprint: u128,
+    /// The tree, once it has been needed, and the mean of the law that it stands for. A loss that is always 0 has none.
+    panels: OnceLock<(Option<Node>, f64)>,
 }
 
 #[derive(Debug)]
@@ -48,6 +48,9 @@ struct Node {
     right: f64,
     /// ∫ tail · tᵏ/k! dx, where t runs from −1 to 1 across the node.
     moments: [f64; TERMS],
+    /// The tail at the left end, and the Re α beyond which the node adds less than rounding does.
+    height: f64,
+    faded: f64,
     shape: Shape,
 }
 
@@ -59,22 +62,40 @@ enum Shape {
 }
 
 impl Tail {
-    pub fn new(law: &LossLaw) -> Self {
-        let root = Node::join(panels(law));
-        let covered = root.as_ref().filter(|root| {
-            !law.is_exponential() && law.survival(root.right) * root.right < 1e-17 * law.typical()
-        });
-        Self { law: law.clone(), mean: covered.map_or(law.mean(), |root| root.moments[0]), root }
+    pub fn new(law: &LossLaw) -> Arc<Self> {
+        static TAILS: Shared<Tail> = Shared::new();
+        let fingerprint = fingerprint(law);
+        TAILS.get(fingerprint, || Self { law: law.clone(), fingerprint, panels: OnceLock::new() })
+    }
+
+    fn panels(&self) -> &(Option<Node>, f64) {
+        self.panels.get_or_init(|| {
+            let (law, mut root) = (&self.law, Node::join(panels(&self.law)));
+            root.iter_mut().for_each(|root| root.fade(law.typical()));
+            let covered =
+                root.as_ref().filter(|root| law.survival(root.right) * root.right < 1e-17 * law.typical());
+            let mean = covered.map_or(law.mean(), |root| root.moments[0]);
+            (root, mean)
+        })
+    }
+
+    fn root(&self) -> Option<&Node> {
+        self.panels().0.as_ref()
+    }
+
+    /// The mean of the approximating law, so that m(0) agrees with m near 0.
+    pub fn mean(&self) -> f64 {
+        if self.law.is_exponential() { self.law.mean() } else { self.panels().1 }
     }
 
     /// The share of the law's mean that lies beyond the last panel.
     pub fn missing_mean(&self) -> f64 {
-        self.root.as_ref().map_or(0.0, |root| (1.0 - root.moments[0] / self.mean).max(0.0))
+        self.root().map_or(0.0, |root| (1.0 - root.moments[0] / self.mean()).max(0.0))
     }
 
     /// Points and weights that give ∫ p(x) P(L > x) dx over [from, to], for any polynomial p of low degree.
     pub fn rule(&self, from: f64, to: f64) -> impl Iterator<Item = (f64, f64)> {
-        let root = self.root.as_ref().filter(|root| from < to.min(root.right));
+        let root = self.root().filter(|root| from < to.min(root.right));
         root.into_iter().flat_map(move |root| {
             let to = to.min(root.right);
             let mut moments = SVector::<f64, NODES>::zeros();
@@ -86,14 +107,14 @@ impl Tail {
 
     /// m(α) and its derivative.
     pub fn transform(&self, alpha: Complex) -> (Complex, Complex) {
-        match &self.root {
-            _ if alpha == Complex::ZERO => (self.mean.into(), Complex::ZERO),
-            Some(root) if !self.law.is_exponential() => root.transform(alpha, alpha.norm()),
-            _ => {
-                let value = self.mean / (1.0 + alpha * self.mean);
-                (value, -value * value)
-            }
+        if alpha == Complex::ZERO {
+            return (self.mean().into(), Complex::ZERO);
         }
+        if let Some(root) = (!self.law.is_exponential()).then(|| self.root()).flatten() {
+            return root.transform(alpha, alpha.norm(), alpha.inv());
+        }
+        let value = self.mean() / (1.0 + alpha * self.mean());
+        (value, -value * value)
     }
 }
 
@@ -147,7 +168,7 @@ impl Node {
             *moment = weight * even.map(|(i, c)| c / (i + k + 1) as f64).sum::<f64>();
             weight /= (k + 1) as f64;
         }
-        let ends = [-1.0, 1.0].map(|t| {
+        let ends: [Vec<f64>; 2] = [-1.0, 1.0].map(|t| {
             let mut polynomial = coefficients.to_vec();
             let differentiate = |_| {
                 let value = polynomial.iter().rev().fold(0.0, |sum, c| sum * t + c);
@@ -156,7 +177,7 @@ impl Node {
             };
             (0..coefficients.len()).map(differentiate).collect()
         });
-        Self { left, right, moments, shape: Shape::Panel(ends) }
+        Self { left, right, moments, height: ends[0][0], faded: f64::INFINITY, shape: Shape::Panel(ends) }
     }
 
     fn join(mut nodes: Vec<Self>) -> Option<Self> {
@@ -178,7 +199,23 @@ impl Node {
                 }
             }
         }
-        Some(Self { left, right, moments, shape: Shape::Split(Box::new(children)) })
+        let height = children[0].height;
+        Some(Self {
+            left,
+            right,
+            moments,
+            height,
+            faded: f64::INFINITY,
+            shape: Shape::Split(Box::new(children)),
+        })
+    }
+
+    fn fade(&mut self, typical: f64) {
+        let size = self.height.abs().max(self.moments[0].abs() / typical);
+        self.faded = (41.0 + size.ln()).clamp(1.0, 45.0) / self.left;
+        if let Shape::Split(children) = &mut self.shape {
+            children.iter_mut().for_each(|child| child.fade(typical));
+        }
     }
 
     /// Adds ∫ tail · tᵏ dx over this node's part of [from, to], where t runs from −1 to 1 across that range.
@@ -217,24 +254,27 @@ impl Node {
         }
     }
 
-    fn transform(&self, alpha: Complex, size: f64) -> (Complex, Complex) {
-        if alpha.re * self.left > 45.0 {
+    fn transform(&self, alpha: Complex, size: f64, inverse: Complex) -> (Complex, Complex) {
+        if alpha.re > self.faded {
             return (Complex::ZERO, Complex::ZERO);
         }
         let (centre, half) = ((self.left + self.right) / 2.0, (self.right - self.left) / 2.0);
         if size * half <= TAYLOR_RADIUS {
-            let (value, slope) = horner(&self.moments, -alpha * half);
+            let terms = if size * half <= 0.25 * TAYLOR_RADIUS { 2 * TERMS / 3 } else { TERMS };
+            let (value, slope) = horner(&self.moments[..terms], -alpha * half);
             let decay = (-alpha * centre).exp();
             return (decay * value, -decay * (centre * value + half * slope));
         }
         match &self.shape {
             Shape::Split(children) => {
-                let (lower, upper) = (children[0].transform(alpha, size), children[1].transform(alpha, size));
+                let (lower, upper) = (
+                    children[0].transform(alpha, size, inverse),
+                    children[1].transform(alpha, size, inverse),
+                );
                 (lower.0 + upper.0, lower.1 + upper.1)
             }
             // Integration by parts, which ends because the tail is a polynomial.
             Shape::Panel(ends) => {
-                let inverse = alpha.inv();
                 let [lower, upper] =
                     [(self.left, &ends[0]), (self.right, &ends[1])].map(|(x, derivatives)| {
                         let (value, slope) = horner(derivatives, inverse / half);
@@ -247,11 +287,25 @@ impl Node {
     }
 }
 
+/// A polynomial and its derivative. The even and the odd powers are summed side by side, which halves the wait.
 fn horner(coefficients: &[f64], z: Complex) -> (Complex, Complex) {
-    coefficients
-        .iter()
-        .rev()
-        .fold((Complex::ZERO, Complex::ZERO), |(value, slope), c| (value * z + c, slope * z + value))
+    let (pairs, last) = coefficients.as_chunks::<2>();
+    let square = z * z;
+    let (mut re, mut im) = ([last.first().copied().unwrap_or(0.0), 0.0], [0.0; 2]);
+    let (mut slope_re, mut slope_im) = ([0.0; 2], [0.0; 2]);
+    for pair in pairs.iter().rev() {
+        for i in 0..2 {
+            (slope_re[i], slope_im[i]) = (
+                slope_re[i] * square.re + (re[i] - slope_im[i] * square.im),
+                slope_re[i] * square.im + (im[i] + slope_im[i] * square.re),
+            );
+            (re[i], im[i]) =
+                (re[i] * square.re + (pair[i] - im[i] * square.im), re[i] * square.im + im[i] * square.re);
+        }
+    }
+    let [even, odd] = [0, 1].map(|i| Complex::new(re[i], im[i]));
+    let [even_slope, odd_slope] = [0, 1].map(|i| Complex::new(slope_re[i], slope_im[i]));
+    (even + z * odd, odd + 2.0 * z * (even_slope + z * odd_slope))
 }
 
 #[cfg(test)]
@@ -291,7 +345,7 @@ mod tests {
             LossLaw::phase_type(&[0.999, 0.001], &[vec![-1.0, 0.0], vec![0.0, -1e-5]]),
         ] {
             let law = law.unwrap();
-            let area = Tail::new(&law).root.unwrap().moments[0];
+            let area = Tail::new(&law).root().unwrap().moments[0];
             assert!((area / law.mean() - 1.0).abs() < 1e-10, "{law:?}: {area} against {}", law.mean());
         }
     }

@@ -4,9 +4,9 @@ use std::f64::consts::{PI, TAU};
 
 use super::chebyshev::Chebyshev;
 use super::curves::Axis;
-use super::inversion::{Edge, PERIOD, TransformCurves, line};
+use super::inversion::{Edge, PERIOD, TransformCurves};
 use super::spectrum::{self, Phases, Sample, TIME_DAMPING};
-use super::{Failure, long_run::LongRun, process::Process, ripple::Ripple};
+use super::{Failure, long_run::LongRun, process::Process, ripple::Ripple, scratch::Scratch};
 use crate::model::Horizon;
 
 /// What inversion in time adds to a probability, by wrap-around and rounding.
@@ -14,28 +14,45 @@ pub fn time_floor() -> f64 {
     (-TIME_DAMPING).exp() + 1e-10
 }
 
-const MAX_RESERVE_LEVEL: u8 = 9;
+/// The size of the grid along each `Axis`. At phase 0, a lattice law's ripple is bounded but not computed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Resolution([u32; 3]);
 
-/// How many times each `Axis` has been doubled. At phase 0, a lattice law's ripple is bounded but not computed.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub struct Resolution([u8; 3]);
+impl Default for Resolution {
+    fn default() -> Self {
+        Self([512, 96, 0])
+    }
+}
 
 impl Resolution {
+    /// Where a search by half steps starts.
+    pub const LEAST: Self = Self([384, 64, 0]);
+    const MOST: [u32; 3] = [512 << 9, 96 << 9, 4];
+
     pub fn frequencies(self) -> usize {
-        512 << self.0[Axis::Reserve as usize]
+        self.0[Axis::Reserve as usize] as usize
     }
 
     pub fn nodes(self) -> usize {
-        96 << self.0[Axis::Time as usize]
+        self.0[Axis::Time as usize] as usize
     }
 
     fn phase_level(self) -> Option<u8> {
-        self.0[Axis::Phase as usize].checked_sub(1)
+        (self.0[Axis::Phase as usize] as u8).checked_sub(1)
     }
 
-    fn doubled(mut self, axis: Axis) -> Option<Self> {
-        self.0[axis as usize] += 1;
-        (self.0[axis as usize] <= [MAX_RESERVE_LEVEL, 9, 4][axis as usize]).then_some(self)
+    fn doubled(self, axis: Axis) -> Option<Self> {
+        self.grown(axis, |size| if axis == Axis::Phase { size + 1 } else { 2 * size })
+    }
+
+    /// Two of these double the reserves or the times.
+    pub fn half_step(self, axis: Axis) -> Option<Self> {
+        self.grown(axis, |size| size + size / if size.is_power_of_two() { 2 } else { 3 })
+    }
+
+    fn grown(mut self, axis: Axis, next: impl Fn(u32) -> u32) -> Option<Self> {
+        self.0[axis as usize] = next(self.0[axis as usize]);
+        (self.0[axis as usize] <= Self::MOST[axis as usize]).then_some(self)
     }
 }
 
@@ -80,18 +97,19 @@ impl Transform<'_> {
         Some(finer)
     }
 
-    pub fn solve(&self, resolution: Resolution) -> Result<TransformCurves, Failure> {
-        let alphas = line(self.top, resolution.frequencies());
+    pub fn solve(&self, resolution: Resolution, scratch: &mut Scratch) -> Result<TransformCurves, Failure> {
+        let line = scratch.outflows(self.process, self.top, resolution.frequencies());
         let phases = self.summable(resolution).zip(resolution.phase_level().map(Chebyshev::new));
         let (spectrum, absolute_floor) = match self.horizon {
             Horizon::Years(years) => {
                 let phases = phases.as_ref().map(|(span, rule)| Phases { span: *span, points: &rule.points });
-                let spectrum = spectrum::finite(self.process, years, resolution.nodes(), &alphas, phases)?;
+                let (times, growth) = ((years, resolution.nodes()), self.missed(resolution).next().is_some());
+                let spectrum = spectrum::finite(self.process, times, &line, phases, growth, scratch)?;
                 (spectrum, time_floor())
             }
             Horizon::Infinite => {
                 let long_run = LongRun::new(self.process)?;
-                (spectrum::infinite(self.process, &long_run, &alphas)?, 1e-11 + 2e-14 * long_run.thinness)
+                (spectrum::infinite(self.process, &long_run, &line)?, 1e-11 + 2e-14 * long_run.thinness)
             }
         };
         let mut curves = self.invert(&spectrum, resolution, absolute_floor, None)?;

@@ -58,6 +58,12 @@ impl Journal {
         self.next
     }
 
+    /// Goes on at this number, on a new page. It may pass over entries that have already expired.
+    pub fn start_page(&mut self, number: u64) {
+        self.next = number;
+        self.turn_page();
+    }
+
     /// Appends entries, each with its age.
     pub fn extend<T: Serialize>(
         &mut self,

@@ -19,6 +19,7 @@ pub use carry::{Carry, Shape};
 use super::alerting::Course;
 use super::change::Change;
 use super::memory::{Entry, Memory};
+use super::unsaved::RUN;
 use super::window::{Edge, Window};
 use super::{Monitor, Rule, Standing, ledger::Ledger};
 use crate::model::Portfolio;
@@ -157,7 +158,7 @@ pub fn open(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>], records: &Records) 
         }
     }
     monitor.memory.take_unsaved();
-    monitor.window.unsaved = Some(Vec::new());
+    monitor.window.start_saving();
     let keeper = Keeper { folder, basis: Some(basis), memories: [ids, obligors], changes };
     Ok(Opened { monitor, keeper, backlog, waiting, revised, notice })
 }
@@ -174,9 +175,16 @@ impl Keeper {
             journal.extend(shelf, new.into_iter().map(|entry| (0, entry)))?;
             journal.expire(shelf, (0, journal.next().saturating_sub(kept as u64)));
         }
-        let placed = monitor.window.unsaved.replace(Vec::new()).unwrap_or_default();
-        self.changes.extend(shelf, placed.into_iter().map(|entry| (entry.0.as_nanosecond(), entry)))?;
-        let edge = monitor.window.edge.clone();
+        let saved = monitor.window.take_unsaved(&monitor.portfolio, |changes| {
+            changes.chunk_by(|left, right| left.1.number / RUN == right.1.number / RUN).try_for_each(|run| {
+                if run[0].1.number.is_multiple_of(RUN) {
+                    self.changes.start_page(run[0].1.number);
+                }
+                self.changes.extend(shelf, run.iter().map(|entry| (entry.0.as_nanosecond(), entry)))
+            })
+        });
+        let (written, edge) = saved.map_err(|rejection| Damage::new(&key("book"), rejection))?;
+        written?;
         self.changes.expire(shelf, edge.floor());
         let book = Book {
             events: monitor.events,

@@ -104,6 +104,30 @@ fn stored_state_stops_growing_and_a_forgotten_id_is_never_applied_again() {
 }
 
 #[test]
+fn what_is_stored_does_not_depend_on_when_it_was_saved() {
+    let stored = |every: u32| {
+        let mut records = Records::default();
+        let (mut opened, mut bytes) = (open(BOOK, &records).unwrap(), 0);
+        for step in 1..=1920 {
+            // Some come out of order, and some too late.
+            let days = 50.0 + f64::from(step - [0, 0, 9, 0, 0, 0, 45][step as usize % 7].min(step)) * 0.8;
+            opened.monitor.tell(days, json!({ "type": "capital", "amount": step }));
+            if step % every == 0 {
+                bytes += save(&mut opened, &mut records);
+            }
+        }
+        assert_eq!(
+            open(BOOK, &records).unwrap().monitor.offer(&event("x", 1570.0, default(1))).unwrap().0,
+            Outcome::Applied
+        );
+        (records, bytes)
+    };
+    let [often, sometimes, once] = [1, 40, 1920].map(stored);
+    assert!(often.0 == sometimes.0 && often.0 == once.0);
+    assert!(once.1 < 60 * 1920, "{} bytes: changes that had left the window were written", once.1);
+}
+
+#[test]
 fn ids_within_lateness_are_remembered_beyond_the_limit() {
     let mut monitor = monitor(&BOOK.replace("\"30d\"", "\"30d\"\nremember = 5"));
     (0..50).for_each(|_| drop(monitor.tell(1.0, json!({ "type": "heartbeat" }))));

@@ -6,6 +6,7 @@ use super::super::process::{Catalogue, Process};
 use super::super::ripple::{self, Ripple};
 use super::super::spectrum::TIME_DAMPING;
 use super::super::transform::Resolution;
+use super::{gains, is_lumpy};
 use crate::model::{Cause, Counts, Horizon, Portfolio, Segment};
 use crate::numeric::threshold;
 
@@ -96,17 +97,36 @@ impl Extent {
     }
 
     /// The rough cost of a solve, in nanoseconds on an ordinary core.
-    pub fn work(&self, states: usize, horizon: Horizon, resolution: Resolution, lumpy: bool) -> f64 {
+    pub fn work(
+        &self,
+        portfolio: &Portfolio,
+        states: usize,
+        horizon: Horizon,
+        resolution: Resolution,
+    ) -> f64 {
         let (size, cells) = (states as f64, self.sides().map(|side| side as f64).product::<f64>());
         let falling = self.sides().filter(|side| *side > 1).count() as f64;
-        let points = 2.0 * (resolution.frequencies() as f64 + 150.0) * if lumpy { 1.6 } else { 1.0 };
+        let points =
+            2.0 * (resolution.frequencies() as f64 + 150.0) * if is_lumpy(portfolio) { 1.6 } else { 1.0 };
         // The cells that are still needed are held in memory, one slab of the lattice at a time.
         let slab = cells / self.sides().find(|side| *side > 1).unwrap_or(1) as f64;
         if (slab + size) * points * size > 1.5e7 {
             return f64::INFINITY;
         }
         let nodes = if horizon == Horizon::Infinite { 2.0 } else { resolution.nodes() as f64 };
-        cells * nodes * points * (12.0 + size * (5.0 * falling + size * (6.0 + 2.5 * size)))
+        // Only the corner of the lattice that is within `depth` defaults is visited.
+        let reach = self.depth as f64
+            + self.highest.iter().zip(&self.kept).map(|(high, kept)| (high - kept) as f64).sum::<f64>();
+        let corner: f64 = (1..=falling as u32).map(|k| reach / f64::from(k) + 1.0).product();
+        let [defaults, others] = Cause::ALL.map(|cause| {
+            let each = portfolio.segments.iter().filter_map(|segment| segment.losses(cause));
+            (gains::TERMS
+                * each.filter(|losses| losses.laws.iter().any(|law| law.signed().is_some())).count())
+                as f64
+        });
+        let each = size
+            * (5.0 * falling + 4.0 * defaults + size * (6.0 + 2.5 * size + 2.0 * others * (others + 4.0)));
+        0.25 * cells.min(corner) * nodes * points * (12.0 + each)
     }
 }
 
@@ -135,7 +155,9 @@ impl Setting {
         for ripple in &mut ripples {
             ripple.coherence *= (-2.0 * (std::f64::consts::PI / ripple.period).powi(2) * blur).exp();
         }
-        let top = least_period(portfolio, extent, horizon).max(8.0 * catalogue.unit) / PERIOD;
+        let gaining = portfolio.laws().filter_map(|law| law.signed()).map(|(_, sd)| gains::LEAST_PERIOD * sd);
+        let top = gaining.fold(least_period(portfolio, extent, horizon).max(8.0 * catalogue.unit), f64::max)
+            / PERIOD;
         Self {
             highest: extent.highest.clone(),
             process,
@@ -151,26 +173,33 @@ fn least_period(portfolio: &Portfolio, extent: &Extent, horizon: Horizon) -> f64
     let years = horizon.years();
     let together = if portfolio.correlation.is_some() { portfolio.segments.len() as f64 } else { 1.0 };
     let live = portfolio.segments.iter().zip(&extent.highest).filter(|(_, count)| **count > 0);
-    let each: Vec<(f64, f64, f64, f64)> = live
+    let each: Vec<(&Segment, f64, f64, f64, f64)> = live
         .map(|(segment, &count)| {
             let (slowest, _, income) = extremes(segment);
-            (
-                count as f64,
-                slowest,
-                income,
-                together * segment.volatility.iter().copied().fold(0.0, f64::max).powi(2),
-            )
+            let variance = together * segment.volatility.iter().copied().fold(0.0, f64::max).powi(2);
+            (segment, count as f64, slowest, income, variance)
         })
         .collect();
+    let lifted = |segment: &Segment, alpha: f64| {
+        let streams = segment.other.iter().flat_map(|losses| losses.rates.iter().zip(&losses.laws));
+        streams.map(|(rate, law)| rate * gains::lift(law, alpha)).fold(0.0, f64::max)
+    };
     let outruns = |alpha: f64| {
-        let excess = each.iter().map(|(n, rate, income, variance)| {
-            n * (alpha * (income + 0.5 * variance * alpha) - rate).max(0.0)
+        let excess = each.iter().map(|(segment, n, rate, income, variance)| {
+            n * (alpha * (income + 0.5 * variance * alpha) + lifted(segment, alpha) - rate).max(0.0)
         });
         excess.sum::<f64>() > TIME_DAMPING / (2.0 * years)
     };
     let slowest_root = threshold(1e-30, outruns).unwrap_or(f64::INFINITY);
     let (mut earned, mut variance) = (0.0, 0.0);
-    for (count, rate, income, spread) in each {
+    for (segment, count, rate, income, spread) in each {
+        let gentle = 1e-3
+            / segment
+                .streams()
+                .flat_map(|losses| &losses.laws)
+                .map(|law| law.typical())
+                .fold(1e-300, f64::max);
+        let income = income + lifted(segment, gentle) / gentle;
         let obligor_years = (count * years).min((most_events(count) + 20.0) / rate);
         (earned, variance) = (earned + obligor_years * income, variance + obligor_years * spread);
     }

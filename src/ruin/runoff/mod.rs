@@ -5,7 +5,7 @@
 
 mod contour;
 mod extent;
-mod lanes;
+mod gains;
 mod stairs;
 mod sweep;
 
@@ -29,6 +29,8 @@ use sweep::{Spectra, Sweep};
 const MAX_WORK: f64 = 4e10;
 /// The same for a refinement, of which there may be several.
 const MAX_FINER_WORK: f64 = 1.6e10;
+/// A book with only one segment that can default, of up to this many obligors, is swept whatever that costs.
+const ALWAYS_SWEPT: u64 = 2000;
 /// How many blocks are kept, and how many inverted curves in each.
 const KEPT: usize = 8;
 
@@ -71,12 +73,14 @@ pub fn position(portfolio: &Arc<Portfolio>, catalogue: &Arc<Catalogue>, horizon:
 
 /// Whether the lattice of counts is small enough to sweep.
 pub fn is_affordable(portfolio: &Portfolio, counts: &[u64], horizon: Horizon) -> bool {
-    let coarsest = Resolution::default();
-    let extent = Extent::new(portfolio, counts, horizon, coarsest);
-    let each = islands(portfolio.environment.generator()).into_iter();
-    let work: f64 =
-        each.map(|states| extent.work(states.len(), horizon, coarsest, is_lumpy(portfolio))).sum();
-    work <= MAX_WORK
+    let mut falling = portfolio.segments.iter().zip(counts).filter(|(segment, _)| segment.can_default());
+    let small = falling.next().is_some_and(|(_, count)| *count <= ALWAYS_SWEPT) && falling.next().is_none();
+    small || {
+        let coarsest = Resolution::default();
+        let extent = Extent::new(portfolio, counts, horizon, coarsest);
+        let each = islands(portfolio.environment.generator()).into_iter();
+        each.map(|states| extent.work(portfolio, states.len(), horizon, coarsest)).sum::<f64>() <= MAX_WORK
+    }
 }
 
 fn is_lumpy(portfolio: &Portfolio) -> bool {
@@ -131,13 +135,16 @@ impl Part for Runoff {
         let counts = place.query.outlook.counts;
         let setting = self.setting(counts);
         let finer = self.grid(&setting, place.window).refine(resolution, axis)?;
-        let work = Extent::new(&self.portfolio, counts, self.horizon, finer).work(
-            self.states.len(),
-            self.horizon,
-            finer,
-            self.lumpy,
-        );
-        (work <= MAX_FINER_WORK).then_some(Attempt::Transform(finer))
+        let Self { portfolio, states, horizon, .. } = self;
+        let [first, next] = [Resolution::default(), finer].map(|resolution| {
+            Extent::new(portfolio, counts, *horizon, resolution).work(
+                portfolio,
+                states.len(),
+                *horizon,
+                resolution,
+            )
+        });
+        (next <= MAX_FINER_WORK.max(4.0 * first)).then_some(Attempt::Transform(finer))
     }
 
     fn read(

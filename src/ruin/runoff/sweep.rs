@@ -14,11 +14,12 @@ use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 use super::super::inversion::Edge;
+use super::super::lanes::{LANES, Lanes, add_scaled, vectorised};
 use super::super::process::Catalogue;
 use super::super::spectrum::{Sample, TIME_DAMPING, time_rule};
 use super::super::transform::Resolution;
 use super::super::{Complex, Failure};
-use super::lanes::{LANES, Lanes};
+use super::gains::{self, Gains};
 use super::{contour::Contour, extent::Extent};
 use crate::model::{Cause, Counts, Horizon, PerState, Portfolio};
 
@@ -40,11 +41,21 @@ pub struct Sweep<'a> {
     /// The weights for ∫ f(α)/(α + b) dα.
     kernel: Vec<Lanes>,
     alphas: Vec<Lanes>,
-    /// m(α) and ℓ(α), by segment, cause and state.
-    laws: Vec<[Vec<[Vec<Lanes>; 2]>; 2]>,
+    /// By segment, cause and state.
+    laws: Vec<[Vec<Law>; 2]>,
     /// Each s, and what multiplies Φ there in the value, its change and its growth.
     nodes: Vec<(Complex, [Complex; 3])>,
 }
+
+/// m(α) and ℓ(α) on the contour.
+struct Law {
+    tails: Vec<Lanes>,
+    densities: Vec<Lanes>,
+    gains: Option<Gains>,
+}
+
+/// The states in which the reserve can rise, and each state, rate and law of other losses that can be gains.
+type Unknowns<'a> = (PerState<usize>, Vec<(usize, f64, &'a Gains)>);
 
 /// Working space for one cell. All but `inverse` are `[state · points + point]`.
 struct Scratch {
@@ -133,7 +144,11 @@ impl<'a> Sweep<'a> {
                 .collect();
             let densities: Vec<Complex> =
                 tails.iter().zip(&contour.alphas).map(|(m, alpha)| 1.0 - alpha * m).collect();
-            [Lanes::pack(&tails), Lanes::pack(&densities)]
+            Law {
+                tails: Lanes::pack(&tails),
+                densities: Lanes::pack(&densities),
+                gains: Gains::new(law, &contour),
+            }
         };
         let laws = (portfolio.segments.iter())
             .map(|s| {
@@ -162,7 +177,7 @@ impl<'a> Sweep<'a> {
         let mut probes = vec![[0.0; 2]; count];
         for group in self.nodes.rchunks(4) {
             let solved: Vec<Vec<Lanes>> =
-                group.par_iter().map(|node| self.at(node.0)).collect::<Result<_, _>>()?;
+                group.par_iter().map(|node| sweep_at(self, node.0)).collect::<Result<_, _>>()?;
             curves.par_iter_mut().zip(&mut probes).enumerate().for_each(|(index, (curve, probes))| {
                 for ((_, [value, change, growth]), solved) in group.iter().zip(&solved).rev() {
                     let at = |point: usize| Lanes::get(&solved[index * points.div_ceil(LANES)..], point);
@@ -194,6 +209,7 @@ impl<'a> Sweep<'a> {
     }
 
     /// Φ at one s, for each kept cell.
+    #[inline(always)]
     fn at(&self, s: Complex) -> Result<Vec<Lanes>, Failure> {
         let Extent { highest, kept, lowest, depth } = self.extent;
         let (size, width) = (self.states.len(), self.states.len() * self.alphas.len());
@@ -224,22 +240,26 @@ impl<'a> Sweep<'a> {
                 let neighbour = (counts[g] > lowest[g]).then(|| &recent[(cell - strides[g]) % slab]);
                 neighbour.filter(|neighbour| neighbour.0).map(|neighbour| &neighbour.1[..])
             };
-            let rising = self.equation(&counts, s, below, &mut scratch);
+            let (rising, gains) = self.equation(&counts, s, below, &mut scratch);
             let (reached, solution) = &mut recent[cell % slab];
             *reached = true;
+            let alone = if gains.is_empty() { &rising[..] } else { &[] };
             // With the size known at compile time, the small loops unroll.
             match size {
-                1 => self.resolve(1, &rising, &mut scratch, solution, [Lanes::default(); 3]),
-                2 => self.resolve(2, &rising, &mut scratch, solution, [Lanes::default(); 10]),
-                3 => self.resolve(3, &rising, &mut scratch, solution, [Lanes::default(); 21]),
+                1 => self.resolve(1, alone, &mut scratch, solution, [Lanes::default(); 3]),
+                2 => self.resolve(2, alone, &mut scratch, solution, [Lanes::default(); 10]),
+                3 => self.resolve(3, alone, &mut scratch, solution, [Lanes::default(); 21]),
                 _ => self.resolve(
                     size,
-                    &rising,
+                    alone,
                     &mut scratch,
                     solution,
                     vec![Lanes::default(); size * (2 * size + 1)],
                 ),
             }?;
+            if !gains.is_empty() {
+                gains::complete(&rising, &gains, &self.kernel, &scratch.inverse, solution)?;
+            }
             if fallen == 0 && counts.iter().zip(highest).all(|(count, high)| count <= high) {
                 found[self.extent.kept_index(&counts) * width..][..width].copy_from_slice(solution);
             }
@@ -247,16 +267,17 @@ impl<'a> Sweep<'a> {
         Ok(found)
     }
 
-    /// Fills in one cell's diagonal and right-hand side, and gives the states in which the reserve can rise.
+    /// Fills in one cell's diagonal and right-hand side.
+    #[inline(always)]
     fn equation<'b>(
         &self,
         counts: &[u64],
         s: Complex,
         below: impl Fn(usize) -> Option<&'b [Lanes]>,
         scratch: &mut Scratch,
-    ) -> PerState<usize> {
+    ) -> Unknowns<'_> {
         let (alphas, points) = (&self.alphas, self.alphas.len());
-        let mut rising = PerState::new();
+        let (mut rising, mut gaining) = Unknowns::default();
         let rows = scratch.diagonal.chunks_mut(points).zip(scratch.forcing.chunks_mut(points));
         for (i, (&j, (diagonal, forcing))) in self.states.iter().zip(rows).enumerate() {
             let (income, variance) = (self.portfolio.income(counts, j), self.portfolio.variance(counts, j));
@@ -269,39 +290,48 @@ impl<'a> Sweep<'a> {
                     .map(move |(segment, &count)| segment.rate(cause, count, j));
                 each.enumerate().filter(|(_, rate)| *rate > 0.0)
             };
-            forcing.iter_mut().zip(alphas).for_each(|(g, alpha)| *g = *alpha * (0.5 * variance));
+            for (g, alpha) in forcing.iter_mut().zip(alphas) {
+                *g = *alpha * (0.5 * variance);
+            }
             for (g, rate) in rates(Cause::Other) {
-                forcing.iter_mut().zip(&self.laws[g][1][i][0]).for_each(|(g, m)| *g = *g - *m * rate);
+                for (g, m) in forcing.iter_mut().zip(&self.laws[g][1][i].tails) {
+                    *g = *g - *m * rate;
+                }
             }
             let constant = Lanes::splat(
                 self.generator[(i, i)] - rates(Cause::Default).map(|(_, rate)| rate).sum::<f64>() - s,
             );
             let earning = Lanes::splat(income);
-            diagonal
-                .iter_mut()
-                .zip(alphas)
-                .zip(&*forcing)
-                .for_each(|((f, alpha), g)| *f = *alpha * (*g + earning) + constant);
+            for ((f, alpha), g) in diagonal.iter_mut().zip(alphas).zip(&*forcing) {
+                *f = *alpha * (*g + earning) + constant;
+            }
+            for (g, rate) in rates(Cause::Other) {
+                if let Some(gains) = &self.laws[g][1][i].gains {
+                    add_scaled(diagonal, &gains.excess, rate.into());
+                    gaining.push((i, rate, gains));
+                }
+            }
             if income > 0.0 || variance > 0.0 {
                 rising.push(i);
             } else {
-                forcing.iter_mut().for_each(|g| *g = *g + earning);
-            }
-            for (g, rate) in rates(Cause::Default) {
-                let [tails, densities] = &self.laws[g][0][i];
-                let terms = forcing.iter_mut().zip(tails);
-                match below(g) {
-                    Some(fewer) => {
-                        let landed = densities.iter().zip(&fewer[i * points..]);
-                        terms
-                            .zip(landed)
-                            .for_each(|((g, m), (density, phi))| *g = *g - (*m + *density * *phi) * rate);
-                    }
-                    None => terms.for_each(|(g, m)| *g = *g - *m * rate),
+                for g in &mut *forcing {
+                    *g = *g + earning;
                 }
             }
+            for (g, rate) in rates(Cause::Default) {
+                let Law { tails, densities, gains } = &self.laws[g][0][i];
+                let Some(fewer) = below(g).map(|fewer| &fewer[i * points..]) else {
+                    add_scaled(forcing, tails, (-rate).into());
+                    continue;
+                };
+                for ((g, m), (density, phi)) in forcing.iter_mut().zip(tails).zip(densities.iter().zip(fewer))
+                {
+                    *g = *g - (*m + *density * *phi) * rate;
+                }
+                gains.iter().for_each(|gains| gains.land(rate, fewer, forcing));
+            }
         }
-        rising
+        (rising, gaining)
     }
 
     /// Solves for Φ with c = 0, and then adds the c that clears its poles. `room` is for two matrices and a vector.
@@ -352,14 +382,18 @@ impl<'a> Sweep<'a> {
             .ok_or(Failure::Singular)?;
         for (&j, &boundary) in rising.iter().zip(&found) {
             for (i, solution) in solution.chunks_exact_mut(points).enumerate() {
-                let column = scratch.inverse[i * size + j..].iter().step_by(size * size);
-                solution
-                    .iter_mut()
-                    .zip(column)
-                    .for_each(|(phi, entry)| *phi = *phi + *entry * Lanes::splat(boundary));
+                for (phi, inverse) in solution.iter_mut().zip(scratch.inverse.chunks_exact(size * size)) {
+                    *phi = *phi + inverse[i * size + j] * Lanes::splat(boundary);
+                }
             }
         }
         Ok(())
+    }
+}
+
+vectorised! {
+    fn sweep_at(sweep: &Sweep<'_>, s: Complex) -> Result<Vec<Lanes>, Failure> {
+        sweep.at(s)
     }
 }
 

@@ -15,6 +15,8 @@ mod scene;
 mod shares;
 mod tally;
 mod tilt;
+#[cfg(feature = "bench")]
+pub mod untilted;
 
 use std::sync::Arc;
 

@@ -177,8 +177,10 @@ fn the_lattice_and_the_summed_ripple_agree_under_a_markov_chain() {
     let ripples = &ripple::ripples(process, horizon, span);
     let exact = Lattice { process, years: 1.0, top: 256.0, span: 1.0, income: 130.6 }.solve(0).unwrap();
     let problem = transform::Transform { process, horizon, top: 256.0, span, ripples };
-    let summed = problem.solve(problem.refine(Default::default(), Axis::Phase).unwrap()).unwrap();
-    let smooth = problem.solve(Default::default()).unwrap();
+    let summed = problem
+        .solve(problem.refine(Default::default(), Axis::Phase).unwrap(), &mut Default::default())
+        .unwrap();
+    let smooth = problem.solve(Default::default(), &mut Default::default()).unwrap();
     let mut ripple_seen = 0.0f64;
     for reserve in (0..300).map(|i| 70.0 + 0.37 * f64::from(i)) {
         let truth = exact.read(&[0.8, 0.2], reserve);
@@ -203,4 +205,24 @@ fn a_ripple_that_cannot_be_resolved_is_admitted_in_the_error() {
     let estimate = ruin(&model, 1.0, 12_400.7);
     assert!((estimate.value - staircase(2e4, 8000.3, 1.0, 12_400.7)).abs() <= estimate.error, "{estimate:?}");
     assert!(!estimate.accurate && estimate.error < 0.03 * estimate.value, "{estimate:?}");
+}
+
+/// A speck of a law that is not phase-type sends the same book to the transform.
+#[test]
+fn phase_type_losses_with_no_horizon_agree_with_the_transform() {
+    let book = |speck: &str| {
+        parsed(&format!(
+            "segments: [{{name: a, income: 9, other_rate: 3, other_loss: {{kind: gamma, shape: 3, mean: 1.2}}}},
+             {{name: b, obligors: 50, default_rate: 0.04, {speck}
+               loss: {{kind: phase_type, initial: [0.7, 0.3], generator: [[-3, 2], [0.2, -0.7]]}}}}]"
+        ))
+    };
+    let (closed, inverted) =
+        (book(""), book("other_rate: 1e-15, other_loss: {kind: gamma, shape: 1.5, mean: 1},"));
+    for reserve in [0.0, 0.01, 3.3, 40.0, 90.0, 1e17] {
+        let exact = ruin(&closed, f64::INFINITY, reserve);
+        assert!(exact.error <= 1e-10 * exact.value, "{exact:?}");
+        assert_agree(exact, ruin(&inverted, f64::INFINITY, reserve));
+    }
+    assert_agree(capital(&closed, f64::INFINITY, 1e-4), capital(&inverted, f64::INFINITY, 1e-4));
 }

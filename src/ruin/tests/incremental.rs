@@ -112,7 +112,9 @@ fn a_figure_does_not_depend_on_what_was_asked_before() {
         used.ruin(outlook(counts), reserve).unwrap();
         used.capital(outlook(counts), 1e-6).unwrap();
     }
-    let mut new = Solver::new(model);
-    assert_eq!(used.ruin(outlook(&[98_765]), 750.0), new.ruin(outlook(&[98_765]), 750.0));
-    assert_eq!(used.capital(outlook(&[98_765]), 1e-3), new.capital(outlook(&[98_765]), 1e-3));
+    // Each solver is gone before the next is asked, so that they share nothing.
+    let last = |mut solver: Solver| {
+        [solver.ruin(outlook(&[98_765]), 750.0), solver.capital(outlook(&[98_765]), 1e-3)]
+    };
+    assert_eq!(last(used), last(Solver::new(model)));
 }

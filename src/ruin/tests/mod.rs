@@ -1,11 +1,13 @@
 mod approximations;
+mod atlas;
 mod brute;
 mod closed_forms;
 mod factors;
+mod gains;
 mod incremental;
 mod lines;
 mod omega;
-mod plain;
+
 mod random;
 mod runoff;
 mod simulation;

@@ -213,3 +213,40 @@ fn with_no_horizon_some_obligors_may_never_default() {
     assert_holds(ruin(&moving, f64::INFINITY, 2.0), (-2f64).exp());
     assert_holds(ruin(&sheltered("kind: static"), f64::INFINITY, 2.0), 0.2 * (-2f64).exp());
 }
+
+#[test]
+fn a_chain_of_twelve_states_that_lump_into_two_is_the_same_book() {
+    let book = |copies: usize| {
+        let pair = [[-0.5, 0.5], [1.0, -1.0]];
+        let rate = |i: usize, j: usize| match i % 2 == j % 2 {
+            true if i == j => pair[i % 2][i % 2] - 0.3 * (copies - 1) as f64,
+            true => 0.3,
+            false => pair[i % 2][j % 2] / copies as f64,
+        };
+        let rows: Vec<Vec<f64>> =
+            (0..2 * copies).map(|i| (0..2 * copies).map(|j| rate(i, j)).collect()).collect();
+        let prior = [0.7, 0.3].map(|chance| chance / copies as f64).repeat(copies);
+        let loans = segment(
+            6,
+            &[0.1, 0.4].repeat(copies),
+            LossLaw::gamma(2.0, 1.0).unwrap(),
+            &[0.2, 0.15].repeat(copies),
+        );
+        running_off(portfolio(
+            chain(&prior, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>()),
+            vec![loans],
+        ))
+    };
+    assert_agree(ruin(&book(6), 1.0, 3.0), ruin(&book(1), 1.0, 3.0));
+
+    let route = |model: &Portfolio, counts: &[u64]| {
+        plan::route(
+            model,
+            outlook(counts, model.environment.prior(), Horizon::Years(5.0)),
+            Goal::Ruin { reserve: 1.0 },
+        )
+    };
+    let mut three = book(2);
+    three.segments = vec![three.segments[0].clone(); 3];
+    assert_eq!([route(&book(16), &[2000]), route(&three, &[10, 10, 10])], [plan::Route::Runoff; 2]);
+}

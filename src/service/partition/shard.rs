@@ -1,10 +1,11 @@
 //! The portfolios of one partition, in memory. Records go in, and come out as batches to commit.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, mpsc::TryRecvError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
+use foldhash::HashMap;
 use jiff::Timestamp;
 use tracing::warn;
 

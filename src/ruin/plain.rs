@@ -4,7 +4,7 @@
 use gauss_quad::GaussLegendre;
 use rustfft::FftPlanner;
 
-use super::super::Complex;
+use super::Complex;
 use crate::model::Portfolio;
 
 /// ψ(reserve, years) under the prior, and its error. Incomes must not be negative, and there is no Brownian term.
@@ -40,7 +40,7 @@ fn on_grid(portfolio: &Portfolio, years: f64, reserve: f64, cells: usize) -> f64
     };
 
     // With ψ linear between points, a loss is shared between the two points around it.
-    let rule = GaussLegendre::new(8.try_into().unwrap());
+    let rule = GaussLegendre::new(const { std::num::NonZeroUsize::new(8).unwrap() });
     let average =
         |j: usize, k: usize| rule.integrate(0.0, 1.0, |t| 2.0 * t * beyond(j, (k as f64 + t * t) * h));
     let averages: Vec<Vec<f64>> = (0..states).map(|j| (0..points).map(|k| average(j, k)).collect()).collect();

@@ -1,0 +1,83 @@
+//! Figures from the atlas, against fresh solves.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::super::atlas::{Atlas, Model};
+use super::super::{incremental::Grid, process::Catalogue};
+use super::random::random_model;
+use super::*;
+
+#[test]
+fn its_error_covers_a_fresh_solve_at_any_counts_posterior_and_reserve() {
+    let (mut answered, mut asked) = (0, 0);
+    let seeds = std::env::var("RUINWATCH_TEST_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        let rng = &mut ChaCha8Rng::seed_from_u64(7000 + seed);
+        let events = 10f64.powf(rng.random_range(0.0..3.7));
+        let obligors = (events * rng.random_range(30.0..3000.0)) as u64 + 300;
+        let mut portfolio = random_model(rng, events, obligors, if seed % 7 == 0 { 7 } else { 3 }, false);
+        if seed % 5 == 2 {
+            portfolio.segments[0].volatility.fill((events / obligors as f64).sqrt());
+        }
+        let horizon =
+            if seed % 4 == 1 { Horizon::Infinite } else { Horizon::Years(rng.random_range(0.3..3.0)) };
+        let (catalogue, grid) = (&Catalogue::new(&portfolio), &Grid::new(&portfolio));
+        let (model, mut atlas) =
+            (Model { portfolio: &portfolio, catalogue, grid }, Atlas::new(portfolio.opening_counts()));
+        for _ in 0..3 {
+            let moved =
+                |_| (obligors as f64 * (1.0 + rng.random_range(-0.1..0.1f64).clamp(-0.06, 0.06))) as u64;
+            let counts: Vec<u64> = portfolio.segments.iter().map(moved).collect();
+            let mut fresh = Solver::new(Arc::new(with_counts(&portfolio, &counts)));
+            for _ in 0..8 {
+                let weights: Vec<f64> =
+                    (0..portfolio.environment.len()).map(|_| rng.random::<f64>().powi(8)).collect();
+                let posterior: Vec<f64> =
+                    weights.iter().map(|weight| weight / weights.iter().sum::<f64>()).collect();
+                let (outlook, level) =
+                    (outlook(&counts, &posterior, horizon), 10f64.powf(rng.random_range(-7.0..-0.3)));
+                let Ok(required) = fresh.capital(outlook, level) else { continue };
+                let reserve = required.value * rng.random_range(0.7..1.4);
+                for goal in
+                    [Goal::Capital { level }, Goal::Ruin { reserve }].into_iter().filter(|_| reserve > 0.0)
+                {
+                    asked += 1;
+                    let Some(quick) = atlas.figure(model, outlook, goal) else { continue };
+                    let solved = fresh.figure(outlook, goal).unwrap();
+                    let miss = (quick.value - solved.value).abs();
+                    assert!(
+                        miss <= quick.error + solved.error,
+                        "seed {seed} {goal:?}: {quick:?} against {solved:?}"
+                    );
+                    answered += 1;
+                }
+            }
+        }
+    }
+    assert!(10 * answered > 8 * asked, "only {answered} of {asked} were answered");
+}
+
+#[test]
+fn a_book_that_wanders_through_a_crisis_needs_one_sheet() {
+    let config = crate::config::Config::parse(
+        "test.toml",
+        include_str!("../../../tests/reference/core-large-book.toml"),
+        &[],
+    );
+    let (mut solver, rng) =
+        (Solver::new(config.unwrap().portfolios[0].clone()), &mut ChaCha8Rng::seed_from_u64(1));
+    for _ in 0..5000 {
+        let counts =
+            [60_000.0, 30_000.0, 10_000.0].map(|count| (count * rng.random_range(0.94..1.06)) as u64);
+        let crisis = rng.random::<f64>().powi(10);
+        let posterior = [0.9 * (1.0 - crisis), 0.1 * (1.0 - crisis), crisis];
+        let outlook = outlook(&counts, &posterior, Horizon::Years(1.0));
+        let required = solver.capital(outlook, 1e-3).unwrap();
+        let [enough, short] =
+            [0.0, required.error].map(|less| solver.ruin(outlook, required.value - less).unwrap());
+        assert!(enough.value <= 1e-3 && short.value >= 1e-3, "{required:?} {enough:?} {short:?}");
+        assert!(solver.ruin(outlook, rng.random_range(1400.0..2700.0)).unwrap().accurate);
+    }
+    assert!(solver.solves() <= 25, "{} solves", solver.solves());
+}
