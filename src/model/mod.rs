@@ -30,8 +30,8 @@ pub type PerState<T> = smallvec::SmallVec<[T; 4]>;
 
 /// Several times faster than `collect`, for the few states that are usual.
 #[inline]
-pub fn by_state(states: usize, mut value: impl FnMut(usize) -> f64) -> PerState<f64> {
-    let mut few = [0.0; 4];
+pub fn by_state<T: Copy + Default>(states: usize, mut value: impl FnMut(usize) -> T) -> PerState<T> {
+    let mut few = [T::default(); 4];
     if states > few.len() {
         return (0..states).map(value).collect();
     }

@@ -128,6 +128,7 @@ impl Portfolio {
     }
 
     /// The years from the start to `time`: the age of the obligors that have a time to default.
+    #[inline]
     pub fn age(&self, time: Option<Timestamp>) -> f64 {
         self.start.zip(time).map_or(0.0, |(start, time)| years_between(start, time).max(0.0))
     }

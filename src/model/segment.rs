@@ -72,25 +72,30 @@ impl Segment {
     }
 
     /// What one obligor's rate is multiplied by to give the segment's.
+    #[inline]
     pub fn exposed(&self, cause: Cause, count: u64) -> f64 {
         count as f64 * if cause == Cause::Default { self.factor(count, |at| at.default_rate) } else { 1.0 }
     }
 
     /// What one obligor's income is multiplied by to give the segment's.
+    #[inline]
     pub fn earning(&self, count: u64) -> f64 {
         count as f64 * self.factor(count, |at| at.income)
     }
 
     /// The segment's events of one cause in a year, leaving factors and age aside.
+    #[inline]
     pub fn rate(&self, cause: Cause, count: u64, state: usize) -> f64 {
         self.losses(cause).map_or(0.0, |losses| losses.rates[state] * self.exposed(cause, count))
     }
 
+    #[inline]
     pub fn income_at(&self, time: Timestamp) -> &[f64] {
         self.schedule.iter().rfind(|entry| entry.0 <= time).map_or(&self.income, |entry| &entry.1)
     }
 
     /// The average hazard between two ages, or 1 if the time to default is exponential.
+    #[inline]
     pub fn hazard(&self, from: f64, to: f64) -> f64 {
         let Some(law) = &self.time_to_default else { return 1.0 };
         // Over a shorter time the difference would be rounding noise.
@@ -102,6 +107,7 @@ impl Segment {
         }
     }
 
+    #[inline]
     fn factor(&self, count: u64, of: impl Fn(&AtCount) -> f64) -> f64 {
         let (Some(first), Some(last)) = (self.by_count.first(), self.by_count.last()) else { return 1.0 };
         match self.by_count.partition_point(|at| at.obligors < count) {

@@ -56,7 +56,13 @@ impl Analyst {
 
     pub fn evaluate(&mut self, standing: &Standing) -> Vec<Alert> {
         let Self { portfolio, solver, alarms } = self;
-        alarms.iter_mut().filter_map(|alarm| alarm.evaluate(portfolio, solver, standing)).collect()
+        let mut alerts = Vec::new();
+        for alarm in alarms {
+            if let Some(alert) = alarm.evaluate(portfolio, solver, standing) {
+                alerts.push(alert);
+            }
+        }
+        alerts
     }
 
     pub fn alarms(&self) -> Alarms {

@@ -85,7 +85,8 @@ impl Belief {
     /// Gives the logarithm of the total before.
     fn normalise(&mut self) -> f64 {
         let largest = self.0.iter().copied().fold(f64::MIN, f64::max);
-        let total = ln_sum(self.0.iter().map(|ln| ln - largest));
+        let share = |ln: &f64| if *ln == largest { 1.0 } else { (ln - largest).exp() };
+        let total = self.0.iter().map(share).sum::<f64>().ln();
         self.0.iter_mut().for_each(|ln| *ln = *ln - largest - total);
         largest + total
     }

@@ -152,18 +152,24 @@ impl Ledger {
     /// The ledger after quiet time until `time`, and then the events of that instant.
     pub fn after(&self, portfolio: &Portfolio, time: Timestamp, net: &Net) -> Result<Self, Rejection> {
         let mut ledger = self.clone();
-        ledger.wait(portfolio, time);
-        ledger.count(portfolio, time, net)?;
+        ledger.advance(portfolio, time, net).map(|()| ledger)
+    }
+
+    /// The same in place. If it fails, the ledger is of no more use.
+    pub fn advance(&mut self, portfolio: &Portfolio, time: Timestamp, net: &Net) -> Result<(), Rejection> {
+        self.wait(portfolio, time);
+        self.count(portfolio, time, net)?;
         if portfolio.environment.observe() == Observe::Continuous {
-            ledger.weigh(portfolio, &net.evidence, &net.seen);
+            self.weigh(portfolio, &net.evidence, &net.seen);
             if !net.sightings.is_empty() {
-                ledger.judge(&net.sightings, &Evidence::default());
+                self.judge(&net.sightings, &Evidence::default());
             }
         } else {
-            ledger.unjudged.0.merge(&net.sightings);
-            ledger.pending.0.merge(&net.evidence);
-            ledger.pending.1.merge(&net.seen);
+            self.unjudged.0.merge(&net.sightings);
+            self.pending.0.merge(&net.evidence);
+            self.pending.1.merge(&net.seen);
         }
+        let belief = &self.belief;
         let expected = |segment: usize, count: u64| {
             let laws = portfolio.segments[segment]
                 .defaults
@@ -171,18 +177,14 @@ impl Ledger {
                 .flat_map(|losses| &losses.laws)
                 .filter(|_| count > 0);
             count as f64
-                * laws
-                    .zip(ledger.belief.probabilities())
-                    .map(|(law, chance)| chance * law.mean())
-                    .sum::<f64>()
+                * laws.zip(belief.probabilities()).map(|(law, chance)| chance * law.mean()).sum::<f64>()
         };
-        ledger.reserve =
-            net.reserve.as_ref().map_or(ledger.reserve, |snapshot| snapshot.1) + net.money.total();
-        net.unpriced.iter().for_each(|&(segment, count)| ledger.reserve -= expected(segment, count));
+        self.reserve = net.reserve.as_ref().map_or(self.reserve, |snapshot| snapshot.1) + net.money.total();
+        net.unpriced.iter().for_each(|&(segment, count)| self.reserve -= expected(segment, count));
         net.lines.iter().for_each(|(segment, money, unpriced)| {
-            ledger.lines[*segment] += money.total() - expected(*segment, *unpriced)
+            self.lines[*segment] += money.total() - expected(*segment, *unpriced)
         });
-        Ok(ledger)
+        Ok(())
     }
 
     fn weigh(&mut self, portfolio: &Portfolio, evidence: &Evidence, seen: &Tally) {
@@ -259,23 +261,27 @@ impl Ledger {
             segments[g].rate(cause, self.counts[g], state)
                 * if cause == Cause::Default { segments[g].hazard(age, age + years) } else { 1.0 }
         };
-        let total = |j: usize| {
-            (0..segments.len()).map(|g| rate(g, Cause::Default, j) + rate(g, Cause::Other, j)).sum()
-        };
-        let rates = by_state(states, total);
+        let mut rates = by_state(states, |_| -0.0);
+        for (segment, &count) in segments.iter().zip(&self.counts) {
+            let (hazard, exposed) =
+                (segment.hazard(age, age + years), segment.exposed(Cause::Default, count));
+            for (j, total) in rates.iter_mut().enumerate() {
+                *total += segment.defaults.as_ref().map_or(0.0, |losses| losses.rates[j] * exposed) * hazard
+                    + segment.rate(Cause::Other, count, j);
+            }
+        }
         let felt = by_state(states, |j| if continuous { rates[j] } else { 0.0 });
         let learnt = self.learner.as_ref().map(|learner| environment.drawing(&learner.working));
         let drifted = |years: f64| {
             self.belief.after_quiet(learnt.as_ref().unwrap_or(environment).generator(), &felt, years)
         };
         let earned_by = |lines: std::ops::Range<usize>| {
-            let income = |j: usize| {
-                lines
-                    .clone()
-                    .map(|g| segments[g].earning(self.counts[g]) * segments[g].income_at(now)[j])
-                    .sum()
-            };
-            earned(&by_state(states, income), years, |years| drifted(years).0.probabilities())
+            let mut income = by_state(states, |_| -0.0);
+            for g in lines {
+                let (earning, each) = (segments[g].earning(self.counts[g]), segments[g].income_at(now));
+                income.iter_mut().zip(each).for_each(|(total, each)| *total += earning * each);
+            }
+            earned(&income, years, |years| drifted(years).0.probabilities())
         };
         self.reserve += earned_by(0..segments.len());
         self.lines.iter_mut().enumerate().for_each(|(g, line)| *line += earned_by(g..g + 1));

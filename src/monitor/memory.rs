@@ -7,9 +7,9 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Action, Event, Fault, Rejection, window};
+use super::{Action, Event, Fault, Rejection, canonical, window};
 use crate::text::quoted;
 
 /// A 128-bit hash. Two words pack more tightly than a `u128`.
@@ -65,12 +65,7 @@ impl Memory {
 
     /// `None` if this very event has been applied before. An event from before `edge` is late.
     pub fn recall(&self, event: &Event, edge: Option<Timestamp>) -> Result<Option<Novelty>, Rejection> {
-        // The decoded event is hashed, not its bytes, so that spacing, key order and unknown fields do not matter.
-        // The hashes are stored, so the way in which an event is written must not change.
-        let mut canonical = Vec::with_capacity(256);
-        serde_json::to_writer(&mut canonical, event)
-            .map_err(|error| Fault::Invalid.because(error.to_string()))?;
-        let id = Entry(key(&event.id), xxh3_64(&canonical), event.time.as_second());
+        let id = Entry(key(&event.id), canonical::hash(event), event.time.as_second());
         let obligor =
             if let Action::Default { obligor, .. } = &event.action { obligor.as_deref() } else { None };
         match (self.ids.find(id.0), obligor) {

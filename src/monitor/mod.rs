@@ -4,6 +4,7 @@ mod alert;
 mod alerting;
 mod analyst;
 mod assessment;
+mod canonical;
 mod change;
 mod curves;
 mod decode;

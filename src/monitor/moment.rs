@@ -24,24 +24,24 @@ pub struct Moment {
 }
 
 impl Moment {
-    #[inline]
-    pub fn new(time: Timestamp, changes: SmallVec<[Change; 1]>, net: Net, after: Ledger) -> Self {
+    #[inline(always)]
+    pub fn new(time: Timestamp, changes: SmallVec<[Change; 1]>, net: &Net, after: Box<Ledger>) -> Self {
         let (milestone, has_snapshot) = (changes.len() >= MANY, changes.iter().any(Change::is_snapshot));
         Self {
             time,
             changes,
-            net: milestone.then(|| Box::new(net)),
-            after: Some(Box::new(after)),
+            net: milestone.then(|| Box::new(net.clone())),
+            after: Some(after),
             milestone,
             has_snapshot,
         }
     }
 
     /// `net` and `after` include the change.
-    pub fn add(&mut self, change: Change, net: Net, after: Ledger) {
+    pub fn add(&mut self, change: Change, net: Net, after: Box<Ledger>) {
         self.has_snapshot |= change.is_snapshot();
         self.changes.push(change);
-        (self.net, self.after) = ((self.changes.len() >= MANY).then(|| Box::new(net)), Some(Box::new(after)));
+        (self.net, self.after) = ((self.changes.len() >= MANY).then(|| Box::new(net)), Some(after));
         self.milestone |= self.net.is_some();
     }
 

@@ -135,7 +135,10 @@ impl Window {
             let net = Net::of(&changes);
             let after = self.ledger().after(portfolio, time, &net).ok()?;
             self.events += changes.len();
-            self.open(self.moments.len(), Moment::new(time, changes.into_iter().collect(), net, after));
+            self.open(
+                self.moments.len(),
+                Moment::new(time, changes.into_iter().collect(), &net, Box::new(after)),
+            );
         }
         self.earliest = self.earliest.max(self.reach(portfolio));
         Some(self)
@@ -145,12 +148,12 @@ impl Window {
         self.moments.back().and_then(|moment| moment.after.as_deref()).unwrap_or(&self.edge.settled)
     }
 
-    fn before(&self, portfolio: &Portfolio, at: usize) -> Result<Cow<'_, Ledger>, Rejection> {
+    fn before(&self, portfolio: &Portfolio, at: usize) -> Result<Box<Ledger>, Rejection> {
         let known = (0..at).rev().find_map(|index| Some((index + 1, self.moments[index].after.as_deref()?)));
         let (next, ledger) = known.unwrap_or((0, &self.edge.settled));
-        let mut ledger = Cow::Borrowed(ledger);
+        let mut ledger = Box::new(ledger.clone());
         for moment in self.moments.range(next..at) {
-            ledger = Cow::Owned(ledger.after(portfolio, moment.time, &moment.net())?);
+            ledger.advance(portfolio, moment.time, &moment.net())?;
         }
         Ok(ledger)
     }
@@ -175,12 +178,13 @@ impl Window {
         let shared = self.moments.get(at).filter(|moment| moment.time == time);
         let mut net = shared.map_or_else(Net::default, |moment| moment.net().into_owned());
         net.include(shared.map_or(&[], |moment| &moment.changes), &change);
-        let after = self.before(portfolio, at)?.after(portfolio, time, &net)?;
-        let (mut later, mut running) = (Vec::new(), None::<Ledger>);
+        let mut after = self.before(portfolio, at)?;
+        after.advance(portfolio, time, &net)?;
+        let (mut later, mut running) = (Vec::new(), None::<Box<Ledger>>);
         for moment in self.moments.range(at + usize::from(shared.is_some())..) {
-            let next = running.as_ref().unwrap_or(&after).after(portfolio, moment.time, &moment.net())?;
-            later.extend(moment.after.as_ref().map(|_| next.clone()));
-            running = Some(next);
+            let running = running.get_or_insert_with(|| after.clone());
+            running.advance(portfolio, moment.time, &moment.net())?;
+            later.extend(moment.after.as_ref().map(|_| running.clone()));
         }
 
         let is_shared = shared.is_some();
@@ -189,13 +193,13 @@ impl Window {
                 .moments
                 .range_mut(at + usize::from(is_shared)..)
                 .filter_map(|moment| moment.after.as_mut());
-            kept.zip(later).for_each(|(old, new)| **old = new);
+            kept.zip(later).for_each(|(old, new)| *old = new);
         }
         change.number = self.placed;
         if is_shared {
             self.moments[at].add(change, net, after);
         } else {
-            self.open(at, Moment::new(time, [change].into(), net, after));
+            self.open(at, Moment::new(time, [change].into(), &net, after));
         }
         self.unsaved.iter_mut().for_each(|unsaved| unsaved.note(time));
         self.events += 1;
@@ -204,13 +208,18 @@ impl Window {
         Ok(outcome)
     }
 
+    #[inline(always)]
     fn open(&mut self, at: usize, mut moment: Moment) {
         self.instants += 1;
         moment.milestone |= self.instants.is_multiple_of(MILESTONE);
         if self.moments.len() == self.moments.capacity() {
             self.moments.reserve_exact(self.moments.len() / 4 + 4);
         }
-        self.moments.insert(at, moment);
+        if at == self.moments.len() {
+            self.moments.push_back(moment)
+        } else {
+            self.moments.insert(at, moment)
+        }
         // One that came out of order keeps its ledger, since more such may follow it.
         let older = self.moments.len().checked_sub(RECENT + 1).filter(|older| *older < at);
         let older = older.map(|older| &mut self.moments[older]);
@@ -292,7 +301,7 @@ impl Window {
         portfolio: &Portfolio,
         save: impl FnOnce(&[(Timestamp, &Change)]) -> T,
     ) -> Result<(T, Edge), Rejection> {
-        self.drop_closed(self.before(portfolio, self.closed)?.into_owned());
+        self.drop_closed(*self.before(portfolio, self.closed)?);
         let unsaved = self.unsaved.replace(Unsaved::new(self.placed));
         let changes = unsaved.as_ref().map(|unsaved| unsaved.changes(&self.moments)).unwrap_or_default();
         Ok((save(&changes), self.edge.clone()))

@@ -13,7 +13,9 @@ impl Window {
     pub const LOWEST: Self = Self(-70);
 
     pub fn holding(reserve: f64, unit: f64) -> Self {
-        Self((((reserve / unit).log2() / 2.0).ceil() as i32).max(Self::LOWEST.0))
+        // The binary exponent of the next float down, halved and rounded up.
+        let exponent = ((reserve / unit).max(1e-300).to_bits() - 1) >> 52;
+        Self(((exponent as i32 - 1021) >> 1).max(Self::LOWEST.0))
     }
 
     pub fn top(self, unit: f64) -> f64 {

@@ -1,6 +1,6 @@
 //! Inverts a Laplace transform in the reserve, by a damped, tapered FFT.
 //!
-//! The error in each direction is the envelope of what the finer half of the frequencies added. An envelope does not
+//! The error in each direction is the envelope of what the highest frequencies added. An envelope does not
 //! pass through zero as a plain difference does, so two grids cannot agree by accident.
 
 use std::collections::BTreeMap;
@@ -21,13 +21,30 @@ pub const RESERVE_DAMPING: f64 = 14.0;
 pub const PERIOD: f64 = 4.0;
 /// Covers wrap-around and the polynomial approximation of the loss laws.
 const RELATIVE_FLOOR: f64 = 1e-5;
-/// At a jump, which is the worst case, the true error is 2.3 times the envelope.
-const SAFETY: f64 = 2.5;
-
 /// The curves reach down to this share of the window's top.
 pub const LOWEST: f64 = 0.125;
 /// Inverters up to this size are kept for good.
 const KEPT_FREQUENCIES: usize = 4096;
+
+/// The share of the frequencies and time nodes that a solve is compared with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Check {
+    Half,
+    /// Where the spectrum dies away fast, this shows the same accuracy with far fewer.
+    FourFifths,
+}
+
+impl Check {
+    /// What the taper's position is multiplied by.
+    pub fn stretch(self) -> f64 {
+        if self == Self::Half { 2.0 } else { 1.25 }
+    }
+
+    /// At a jump, which is the worst case, the true error is 1.6 times the envelope over the logarithm of the stretch.
+    fn safety(self) -> f64 {
+        if self == Self::Half { 2.5 } else { 8.0 }
+    }
+}
 
 /// The points α at which the transform is needed.
 pub fn line(top: f64, frequencies: usize) -> Vec<Complex> {
@@ -73,20 +90,21 @@ struct Inverter {
     kept: std::ops::Range<usize>,
     /// Undoes the damping at each kept point, for a period of 1.
     gain: Vec<f64>,
-    /// The taper at each frequency, and the part of it that half as many frequencies would leave out.
+    /// The taper at each frequency, and the part of it that the check would leave out.
     tapers: Vec<(f64, f64)>,
+    safety: f64,
 }
 
 impl Inverter {
-    fn shared(frequencies: usize, from_zero: bool) -> Arc<Self> {
-        static KEPT: Mutex<BTreeMap<(usize, bool), Arc<Inverter>>> = Mutex::new(BTreeMap::new());
-        let new = || Arc::new(Self::new(frequencies, from_zero));
+    fn shared(frequencies: usize, check: Check, from_zero: bool) -> Arc<Self> {
+        static KEPT: Mutex<BTreeMap<(usize, Check, bool), Arc<Inverter>>> = Mutex::new(BTreeMap::new());
+        let new = || Arc::new(Self::new(frequencies, check, from_zero));
         if frequencies > KEPT_FREQUENCIES {
             return new();
         }
         KEPT.lock()
             .unwrap_or_else(PoisonError::into_inner)
-            .entry((frequencies, from_zero))
+            .entry((frequencies, check, from_zero))
             .or_insert_with(new)
             .clone()
     }
@@ -95,17 +113,19 @@ impl Inverter {
         PERIOD * top / self.fft.len() as f64
     }
 
-    fn new(frequencies: usize, from_zero: bool) -> Self {
+    fn new(frequencies: usize, check: Check, from_zero: bool) -> Self {
         let size = 4 * frequencies;
         let top = (size as f64 / PERIOD) as usize;
         let kept = if from_zero { 0 } else { (LOWEST * top as f64) as usize - 4 }..top + 5;
-        let both =
-            |position: f64| (taper(position, 10.0), taper(position, 10.0) - taper(2.0 * position, 10.0));
+        let both = |position: f64| {
+            (taper(position, 10.0), taper(position, 10.0) - taper(check.stretch() * position, 10.0))
+        };
         Self {
             fft: FftPlanner::new().plan_fft_inverse(size),
 
             gain: kept.clone().map(|i| (RESERVE_DAMPING * i as f64 / size as f64).exp()).collect(),
             kept,
+            safety: check.safety(),
             tapers: (0..frequencies).map(|m| both(m as f64 / frequencies as f64)).collect(),
         }
     }
@@ -126,7 +146,7 @@ impl Inverter {
     }
 
     fn real(&self, curve: &[Sample], top: f64, part: impl Fn(&Sample) -> Complex) -> Vec<f64> {
-        let pair = |m: usize| [part(&curve[m]), part(&curve[m]).conj()].map(|value| value * self.tapers[m].0);
+        let pair = |m: usize| [part(&curve[m]) * self.tapers[m].0, part(&curve[m]).conj() * self.tapers[m].0];
         self.signal(top, pair).map(|value| value.re).collect()
     }
 
@@ -151,11 +171,12 @@ impl Inverter {
         }
         let in_reserve = self.signal(top, |m| [2.0 * curve[m].value * self.tapers[m].1, Complex::ZERO]);
         let in_time = self.signal(top, |m| {
-            [curve[m].change[0], curve[m].change[1].conj()].map(|c| 2.0 * c * self.tapers[m].0)
+            let ([above, below], weight) = (curve[m].change, 2.0 * self.tapers[m].0);
+            [above * weight, below.conj() * weight]
         });
         let mut errors: Vec<[f64; 3]> = in_reserve
             .zip(in_time)
-            .map(|(u, t)| [SAFETY * u.norm_sqr().sqrt(), SAFETY * t.norm_sqr().sqrt(), 0.0])
+            .map(|(u, t)| [self.safety * u.norm_sqr().sqrt(), self.safety * t.norm_sqr().sqrt(), 0.0])
             .collect();
         for (error, v) in errors[2..].iter_mut().zip(values.windows(5)) {
             // Cubic interpolation misses by 3/128 of the fourth difference.
@@ -172,11 +193,11 @@ impl TransformCurves {
     pub fn new(
         spectrum: &[Vec<Sample>],
         states: usize,
-        top: f64,
+        (top, check): (f64, Check),
         edges: Option<&[Edge]>,
         ripple: Option<&dyn Fn(f64, f64, f64) -> f64>,
     ) -> Result<Self, Failure> {
-        let inverter = Inverter::shared(spectrum[0].len(), edges.is_some());
+        let inverter = Inverter::shared(spectrum[0].len(), check, edges.is_some());
         let (mut values, mut errors) = (Vec::new(), Vec::new());
         for (state, curves) in spectrum.chunks(spectrum.len() / states).enumerate() {
             let mut worst = vec![[0.0f32; 3]; inverter.kept.len()];

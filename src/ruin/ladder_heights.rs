@@ -4,7 +4,6 @@
 //! losses' generator, t its exit rates, and a the losses' initial law times λ/r · (−T)⁻¹.
 
 use nalgebra::{DMatrix, DVector};
-use smallvec::SmallVec;
 
 use super::cache::Usage;
 use super::curves::{Axis, Reading};
@@ -13,17 +12,20 @@ use super::{Failure, Method, process::Process};
 
 const MAX_PHASES: usize = 32;
 /// With the step below, this many terms of the exponential series reach rounding error.
-const TERMS: usize = 13;
+const TERMS: usize = 12;
+/// The steps are tabulated up to 2 to this power.
+const LOW_BITS: usize = 8;
 /// Rounding grows with the steps in the reserve. This many of them to an e-fold of ψ leave it under 1e-6 of ψ.
 const MAX_STEPS: f64 = 1e6;
 
 #[derive(Debug)]
 pub struct LadderHeights {
     state: [usize; 1],
-    initial: DVector<f64>,
     step: f64,
-    /// The terms of the series for exp(S·step)·1, and exp(S·step) squared again and again, until it vanishes.
-    series: Vec<DVector<f64>>,
+    /// With E = exp(S·step): the terms of the series for E·1 as rows, and a·Eᵏ as columns for the first few k.
+    series: DMatrix<f64>,
+    starts: DMatrix<f64>,
+    /// E to the power of the number of those, squared again and again until it vanishes.
     squares: Vec<DMatrix<f64>>,
 }
 
@@ -59,35 +61,38 @@ impl LadderHeights {
             terms
         });
         let squared = |power: &DMatrix<f64>| (power.amax() > 1e-150).then(|| power * power);
-        let squares = std::iter::successors(Some(terms.iter().rev().sum()), squared).take(60).collect();
-        Some(Self {
-            state: [state],
-            initial,
-            step,
-            series: terms.iter().map(DMatrix::column_sum).collect(),
-            squares,
-        })
+        let one: DMatrix<f64> = terms.iter().rev().sum();
+        let mut starts = DMatrix::zeros(size, 1 << LOW_BITS);
+        starts.set_column(0, &initial);
+        for (k, j) in (1..1 << LOW_BITS).flat_map(|k| (0..size).map(move |j| (k, j))) {
+            starts[(j, k)] = starts.column(k - 1).dot(&one.column(j));
+        }
+        let squares = std::iter::successors(Some(one), squared).skip(LOW_BITS).take(55).collect();
+        let series = DMatrix::from_fn(TERMS, size, |k, j| terms[k].row(j).sum());
+        Some(Self { state: [state], step, series, starts, squares })
     }
 
     fn ruin(&self, steps: f64) -> f64 {
-        let whole = steps as u64;
-        if whole >> self.squares.len() > 0 {
+        let (size, whole) = (self.starts.nrows(), steps as u64);
+        let (low, high) = (whole as usize % (1 << LOW_BITS), whole >> LOW_BITS);
+        if high >> self.squares.len() > 0 {
             return 0.0;
         }
-        let (size, rest) = (self.initial.len(), steps - whole as f64);
-        let mut room: SmallVec<[f64; 16]> = smallvec::smallvec![0.0; 2 * size];
-        let (mut from, mut next) = room.split_at_mut(size);
-        for term in self.series.iter().rev() {
-            from.iter_mut().zip(term.as_slice()).for_each(|(sum, term)| *sum = *sum * rest + term);
-        }
-        for bit in (0..u64::BITS - whole.leading_zeros()).filter(|bit| whole >> bit & 1 == 1) {
-            next.fill(0.0);
-            for (column, value) in self.squares[bit as usize].as_slice().chunks_exact(size).zip(&*from) {
-                next.iter_mut().zip(column).for_each(|(sum, entry)| *sum += entry * value);
+        let mut room = [[0.0; MAX_PHASES]; 2];
+        let [mut row, mut next] = room.each_mut();
+        row[..size].copy_from_slice(&self.starts.as_slice()[low * size..][..size]);
+        for bit in (0..u64::BITS - high.leading_zeros()).filter(|bit| high >> bit & 1 == 1) {
+            for (sum, column) in next.iter_mut().zip(self.squares[bit as usize].as_slice().chunks_exact(size))
+            {
+                *sum = column.iter().zip(&*row).map(|(entry, value)| entry * value).sum();
             }
-            (from, next) = (next, from);
+            (row, next) = (next, row);
         }
-        self.initial.as_slice().iter().zip(&*from).map(|(chance, value)| chance * value).sum()
+        let mut terms = [0.0; TERMS];
+        for (column, value) in self.series.as_slice().as_chunks::<TERMS>().0.iter().zip(&*row) {
+            terms.iter_mut().zip(column).for_each(|(sum, term)| *sum += term * value);
+        }
+        terms.iter().rev().fold(0.0, |sum, term| sum * (steps - whole as f64) + term)
     }
 }
 
@@ -115,7 +120,7 @@ impl Part for LadderHeights {
         usage.solves = usage.solves.max(1);
         let steps = reserve / self.step;
         let value = weights[0] * self.ruin(steps);
-        let floor = 1e-15 * self.initial.len() as f64 * (steps + 100.0) * value;
+        let floor = 1e-15 * self.starts.nrows() as f64 * (steps + 100.0) * value;
         Ok(Reading { value, floor, method: Method::Transform, ..Reading::default() })
     }
 }

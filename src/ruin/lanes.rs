@@ -3,7 +3,6 @@
 //! The widest instructions that the processor has are chosen at run time. The number of lanes and the order of the
 //! arithmetic are the same for all of them, so the results are too.
 
-use std::array::from_fn;
 use std::ops::{Add, Mul, Sub};
 
 use super::Complex;
@@ -34,8 +33,11 @@ impl Lanes {
 
     /// One lane for each item, and the last again for the rest.
     pub fn of<T>(items: &[T], value: impl Fn(&T) -> Complex) -> Self {
-        let values: [Complex; LANES] = from_fn(|lane| value(&items[lane.min(items.len() - 1)]));
-        Self { re: values.map(|value| value.re), im: values.map(|value| value.im) }
+        let mut lanes = Self::default();
+        for lane in 0..LANES {
+            Complex { re: lanes.re[lane], im: lanes.im[lane] } = value(&items[lane.min(items.len() - 1)]);
+        }
+        lanes
     }
 
     #[inline(always)]
@@ -51,7 +53,9 @@ impl Lanes {
 
     #[inline(always)]
     pub fn sum(self) -> Complex {
-        Complex::new(self.re.iter().sum(), self.im.iter().sum())
+        // If the compiler sees this sum, it vectorises it in place of the loop that feeds it.
+        let Self { re, im } = std::hint::black_box(self);
+        Complex::new(re.iter().sum(), im.iter().sum())
     }
 
     #[inline(always)]

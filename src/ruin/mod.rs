@@ -218,6 +218,11 @@ impl Goal {
         matches!(self, Self::Ruin { .. } | Self::Bankruptcy { .. })
     }
 
+    /// Whether the curves of ψ give it.
+    fn is_on_curves(self) -> bool {
+        matches!(self, Self::Ruin { reserve: 0.0.. } | Self::Capital { .. })
+    }
+
     /// For a figure that is interpolated between solves at other counts.
     fn incremental_tolerance(self) -> f64 {
         if self.is_probability() { 4e-3 } else { 1.5e-3 }

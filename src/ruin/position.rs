@@ -14,7 +14,7 @@ use super::{
     quantile::{excess, round_up},
     transform::Resolution,
 };
-use crate::model::{Horizon, PerState};
+use crate::model::{Horizon, PerState, by_state};
 use crate::numeric::narrow;
 
 /// The promised relative accuracy of a fresh solve.
@@ -29,6 +29,12 @@ const HIGHEST: Window = Window(30);
 pub enum Attempt {
     Transform(Resolution),
     Lattice(u8),
+}
+
+impl Default for Attempt {
+    fn default() -> Self {
+        Self::Lattice(0)
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -258,8 +264,8 @@ impl Search<'_> {
     ) -> Result<Reading, Failure> {
         let Position { islands, unit, usage, .. } = &mut *self.position;
         let island = &mut islands[index];
-        let weights: PerState<f64> =
-            island.states().iter().map(|&state| self.query.outlook.posterior[state]).collect();
+        let states = island.states();
+        let weights = by_state(states.len(), |j| self.query.outlook.posterior[states[j]]);
         let weight: f64 = weights.iter().sum();
         if weight < NEGLIGIBLE {
             return Ok(Reading { floor: weight, ..Reading::default() });
@@ -307,12 +313,8 @@ impl Search<'_> {
 
     fn slot(&mut self, window: Window) -> usize {
         self.attempts.iter().position(|entry| entry.0 == window).unwrap_or_else(|| {
-            let first = self
-                .position
-                .islands
-                .iter_mut()
-                .map(|island| island.first_attempt(Place { window, query: self.query }));
-            self.attempts.push((window, first.collect()));
+            let (islands, place) = (&mut self.position.islands, Place { window, query: self.query });
+            self.attempts.push((window, by_state(islands.len(), |at| islands[at].first_attempt(place))));
             self.attempts.len() - 1
         })
     }

@@ -68,7 +68,7 @@ pub fn ripples(process: &Process, horizon: Horizon, span: Option<f64>) -> Vec<Ri
                     if blur > 33.0 {
                         blur
                     } else {
-                        blur + years * stream.rates[state] * (alpha * stream.tail.transform(alpha).0).re
+                        blur + years * stream.rates[state] * (alpha * stream.tail.value(alpha)).re
                     }
                 },
             )

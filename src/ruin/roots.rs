@@ -262,7 +262,9 @@ impl Roots {
 }
 
 fn invert(matrix: DMatrix<Complex>) -> Option<DMatrix<Complex>> {
-    matrix.lu().try_inverse().filter(|inverse| inverse.iter().all(|entry| entry.is_finite()))
+    // Up to this size the inverse is by cofactors, which is several times faster.
+    let inverse = if matrix.nrows() <= 3 { matrix.try_inverse() } else { matrix.lu().try_inverse() };
+    inverse.filter(|inverse| inverse.iter().all(|entry| entry.is_finite()))
 }
 
 /// The positive root of κ_j(α) = s − Q_jj, roughly. κ is convex, and at least rα + ½σ²α² − λ.

@@ -51,7 +51,7 @@ impl Scratch {
                 },
             );
             let values = &mut self.tails[at].1;
-            values.extend(alphas.iter().skip(values.len()).map(|alpha| stream.tail.transform(*alpha).0));
+            values.extend(alphas.iter().skip(values.len()).map(|alpha| stream.tail.value(*alpha)));
             for ((_, totals), value) in outflows.iter_mut().zip(&*values) {
                 totals.iter_mut().zip(&stream.rates).for_each(|(total, rate)| *total += value * rate);
             }

@@ -15,7 +15,7 @@ use super::quantile::{Hint, quantile};
 use super::simulation::{self, Simulation, Start};
 use super::{Estimate, Failure, Goal, Method, Outlook, incremental::Grid};
 use super::{mixture::Mixture, omega::Bankruptcy, position::Position, ripple, runoff, terminal::Terminal};
-use crate::model::{Cost, Counts, Horizon, PerState, Portfolio, Segment};
+use crate::model::{Cost, Counts, Horizon, Portfolio, Segment, by_state};
 
 /// A deterministic figure whose error is above this share of it is simulated too, and the better is given.
 const DOUBTFUL: f64 = 0.012;
@@ -89,7 +89,25 @@ impl Solver {
             }
             return Ok(figure);
         }
-        self.by_engine(outlook, goal)
+        self.at_opening(outlook, goal).map_or_else(|| self.by_engine(outlook, goal), Ok)
+    }
+
+    /// A short cut to what `by_engine` would give, for a steady book whose counts have not changed.
+    fn at_opening(&mut self, outlook: Outlook<'_>, goal: Goal) -> Option<Estimate> {
+        let Self { portfolio, catalogue, cache, .. } = self;
+        self.atlas.as_ref().filter(|atlas| atlas.is_opening(outlook.counts) && goal.is_on_curves())?;
+        let income = by_state(outlook.posterior.len(), |j| portfolio.income(outlook.counts, j));
+        let solved = solve(
+            cache,
+            catalogue,
+            (0, portfolio),
+            Query { outlook, income: &income },
+            goal,
+            Route::Chain,
+            outlook.counts,
+        );
+        cache.trim();
+        solved.ok().map(|solved| solved.estimate).filter(|figure| figure.accurate)
     }
 
     fn by_engine(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
@@ -179,8 +197,7 @@ impl Solver {
         goal: Goal,
         route: Route,
     ) -> Result<Estimate, Failure> {
-        let income: PerState<f64> =
-            (0..outlook.posterior.len()).map(|j| model.income(outlook.counts, j)).collect();
+        let income = by_state(outlook.posterior.len(), |j| model.income(outlook.counts, j));
         let query = Query { outlook, income: &income };
         match route {
             Route::SingleSwitch => {
@@ -293,8 +310,10 @@ impl Solver {
 /// Schedules and ages are counted from the start of the clock's day, so that a day's events share one solve.
 pub fn dated(outlook: Outlook<'_>) -> Outlook<'_> {
     let midnight = |time: Timestamp| {
-        Timestamp::from_second(time.as_duration().as_secs_f64().div_euclid(86_400.0) as i64 * 86_400)
-            .unwrap_or(time)
+        Timestamp::from_second(
+            (time.as_second() - i64::from(time.subsec_nanosecond() < 0)).div_euclid(86_400) * 86_400,
+        )
+        .unwrap_or(time)
     };
     Outlook { time: outlook.time.map(midnight), ..outlook }
 }
@@ -311,7 +330,8 @@ fn solve(
 ) -> Result<Solved, Failure> {
     let (outlook, unit) = (query.outlook, catalogue.unit);
     let horizon = outlook.horizon;
-    let mut key = Key { route, counts: counts.into(), horizon: horizon.years().to_bits(), variant };
+    let mut key =
+        Key { route, counts: Counts::from_slice(counts), horizon: horizon.years().to_bits(), variant };
     let mut probes = Vec::new();
     match route {
         Route::Runoff => key.counts.clear(),
@@ -328,7 +348,7 @@ fn solve(
         }
         _ => {}
     }
-    let anchor = key.counts.clone();
+    let anchor = Counts::from_slice(&key.counts);
     let process = || catalogue.process(model, counts);
     let build = || -> Result<Box<dyn Engine>, Failure> {
         Ok(match route {

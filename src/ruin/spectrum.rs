@@ -18,12 +18,14 @@ use std::f64::consts::PI;
 
 use nalgebra::{DMatrix, DVector};
 
+use super::inversion::Check;
 use super::summation::{Frequency, TimeNode, sum_nodes};
+use super::transform::Resolution;
 use super::{
     Complex, Failure, boundary::boundary_values, long_run::LongRun, process::Process, roots::Roots,
     scratch::Scratch,
 };
-use crate::model::PerState;
+use crate::model::{PerState, by_state};
 
 /// Inversion in time adds exp(−this) times ψ at three times the horizon, and magnifies rounding by exp(this / 2).
 pub const TIME_DAMPING: f64 = 24.0;
@@ -32,7 +34,7 @@ pub const TIME_DAMPING: f64 = 24.0;
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Sample {
     pub value: Complex,
-    /// What the finer half of the time nodes added, from those above and below the real axis.
+    /// What the highest time nodes added, from those above and below the real axis.
     pub change: [Complex; 2],
     /// The derivative in the horizon.
     pub growth: Complex,
@@ -56,23 +58,23 @@ pub fn taper(position: f64, steepness: f64) -> f64 {
 /// `line` has each α with its outflows. A sample's `growth` is left at 0 unless it is wanted.
 pub fn finite(
     process: &Process,
-    (years, nodes): (f64, usize),
+    (years, resolution): (f64, Resolution),
     line: &[(Complex, PerState<Complex>)],
     phases: Option<Phases<'_>>,
     growth: bool,
     scratch: &mut Scratch,
 ) -> Result<Spectrum, Failure> {
     let frequency = |(alpha, outflow): &(Complex, PerState<Complex>)| Frequency {
-        diagonal: (0..process.len())
-            .map(|j| process.exponent(j, *alpha, outflow[j]) + process.generator[(j, j)])
-            .collect(),
+        diagonal: by_state(process.len(), |j| {
+            process.exponent(j, *alpha, outflow[j]) + process.generator[(j, j)]
+        }),
         forcing: forcing(process, *alpha, outflow.iter().copied()).collect(),
         ripples: phases
             .iter()
             .flat_map(|all| all.points.iter().map(|&phase| images(*alpha, all.span, phase)))
             .collect(),
     };
-    let nodes = time_nodes(process, years, nodes, phases, scratch)?;
+    let nodes = time_nodes(process, years, resolution, phases, scratch)?;
     sum_nodes(&process.generator, &nodes, &line.iter().map(frequency).collect::<Vec<_>>(), growth)
 }
 
@@ -134,13 +136,13 @@ pub fn time_point(years: f64, k: usize) -> Complex {
 }
 
 /// The tapered trapezoidal rule on the upper half of the Bromwich line: each s, its weight, and the part of that
-/// weight which half as many nodes would leave out.
-pub fn time_rule(years: f64, count: usize) -> impl Iterator<Item = (Complex, f64, f64)> {
+/// weight which the check would leave out.
+pub fn time_rule(years: f64, count: usize, check: Check) -> impl Iterator<Item = (Complex, f64, f64)> {
     (0..count).map(move |k| {
         let size = (TIME_DAMPING / 2.0).exp() / (2.0 * years) * if k % 2 == 0 { 1.0 } else { -1.0 };
         let position = k as f64 / count as f64;
         let weight = size * taper(position, 12.0);
-        (time_point(years, k), weight, weight - size * taper(2.0 * position, 12.0))
+        (time_point(years, k), weight, weight - size * taper(check.stretch() * position, 12.0))
     })
 }
 
@@ -148,13 +150,15 @@ pub fn time_rule(years: f64, count: usize) -> impl Iterator<Item = (Complex, f64
 fn time_nodes(
     process: &Process,
     years: f64,
-    count: usize,
+    resolution: Resolution,
     phases: Option<Phases<'_>>,
     scratch: &mut Scratch,
 ) -> Result<Vec<TimeNode>, Failure> {
+    let count = resolution.nodes();
     let mut nodes = Vec::with_capacity(2 * count);
     let boundaries = scratch.boundaries(process, years, count)?;
-    for (k, ((s, weight, change), (conditions, plain))) in time_rule(years, count).zip(boundaries).enumerate()
+    for (k, ((s, weight, change), (conditions, plain))) in
+        time_rule(years, count, resolution.check()).zip(boundaries).enumerate()
     {
         let mut boundary = Vec::new();
         match phases {

@@ -14,7 +14,7 @@ pub struct TimeNode {
     pub s: Complex,
     pub reciprocal: Complex,
     pub weight: f64,
-    /// The part of `weight` that half as many nodes would leave out.
+    /// The part of `weight` that the check would leave out.
     pub change: f64,
     pub side: usize,
     /// c/s, for each phase in turn.
@@ -65,9 +65,8 @@ pub fn sum_nodes(
         if sum_block(&block, &mut sums) {
             for (curve, sums) in spectrum.iter_mut().zip(&sums) {
                 curve.extend((0..chunk.len()).map(|lane| {
-                    let [value, above, below, growth] =
-                        [0, 1, 2, 3].map(|sum| Lanes::get(&sums[sum..], lane));
-                    Sample { value, change: [above, below], growth }
+                    let sum = |at: usize| Lanes::get(&sums[at..], lane);
+                    Sample { value: sum(0), change: [sum(1), sum(2)], growth: sum(3) }
                 }));
             }
         } else {
@@ -89,6 +88,7 @@ vectorised! {
             1 => eliminate(1, block, sums, &mut [Lanes::default(); 2]),
             2 => eliminate(2, block, sums, &mut [Lanes::default(); 6]),
             3 => eliminate(3, block, sums, &mut [Lanes::default(); 12]),
+            4 => eliminate(4, block, sums, &mut [Lanes::default(); 20]),
             size => eliminate(size, block, sums, &mut vec![Lanes::default(); size * (size + 1)]),
         }
     }

@@ -38,6 +38,8 @@ static WEIGHTS: LazyLock<SMatrix<f64, NODES, NODES>> =
 pub struct Tail {
     pub law: LossLaw,
     pub fingerprint: u128,
+    /// The amount, if it is always the same.
+    fixed: Option<f64>,
     /// The tree, once it has been needed, and the mean of the law that it stands for. A loss that is always 0 has none.
     panels: OnceLock<(Option<Node>, f64)>,
 }
@@ -61,11 +63,29 @@ enum Shape {
     Split(Box<[Node; 2]>),
 }
 
+struct Argument {
+    alpha: Complex,
+    inverse: Complex,
+    size: f64,
+}
+
+/// The transform of the nodes so far, and the last x at which exp(−αx)/α was needed, since panels share their ends.
+#[derive(Default)]
+struct Sums {
+    value: Complex,
+    slope: Complex,
+    end: Option<(f64, Complex)>,
+}
+
 impl Tail {
     pub fn new(law: &LossLaw) -> Arc<Self> {
         static TAILS: Shared<Tail> = Shared::new();
         let fingerprint = fingerprint(law);
-        TAILS.get(fingerprint, || Self { law: law.clone(), fingerprint, panels: OnceLock::new() })
+        let fixed = law
+            .atoms()
+            .and_then(|mut atoms| atoms.next().filter(|_| atoms.next().is_none()))
+            .map(|atom| atom.0);
+        TAILS.get(fingerprint, || Self { law: law.clone(), fingerprint, fixed, panels: OnceLock::new() })
     }
 
     fn panels(&self) -> &(Option<Node>, f64) {
@@ -107,11 +127,31 @@ impl Tail {
 
     /// m(α) and its derivative.
     pub fn transform(&self, alpha: Complex) -> (Complex, Complex) {
+        self.evaluate::<true>(alpha)
+    }
+
+    /// m(α) alone.
+    pub fn value(&self, alpha: Complex) -> Complex {
+        let Some(amount) = self.fixed.filter(|_| alpha != Complex::ZERO) else {
+            return self.evaluate::<false>(alpha).0;
+        };
+        // 1 − exp(−α·amount), with no cancellation near 0.
+        let (fall, (sine, cosine)) = ((-alpha.re * amount).exp_m1(), (alpha.im * amount / 2.0).sin_cos());
+        let turn = 2.0 * (1.0 + fall) * sine;
+        Complex::new(turn * sine - fall, turn * cosine) * alpha.inv()
+    }
+
+    fn evaluate<const SLOPE: bool>(&self, alpha: Complex) -> (Complex, Complex) {
         if alpha == Complex::ZERO {
             return (self.mean().into(), Complex::ZERO);
         }
         if let Some(root) = (!self.law.is_exponential()).then(|| self.root()).flatten() {
-            return root.transform(alpha, alpha.norm(), alpha.inv());
+            let mut sums = Default::default();
+            root.add::<SLOPE>(
+                &Argument { alpha, inverse: alpha.inv(), size: alpha.norm_sqr().sqrt() },
+                &mut sums,
+            );
+            return (sums.value, sums.slope);
         }
         let value = self.mean() / (1.0 + alpha * self.mean());
         (value, -value * value)
@@ -254,58 +294,63 @@ impl Node {
         }
     }
 
-    fn transform(&self, alpha: Complex, size: f64, inverse: Complex) -> (Complex, Complex) {
+    fn add<const SLOPE: bool>(&self, at: &Argument, sums: &mut Sums) {
+        let Argument { alpha, inverse, size } = *at;
         if alpha.re > self.faded {
-            return (Complex::ZERO, Complex::ZERO);
+            return;
         }
         let (centre, half) = ((self.left + self.right) / 2.0, (self.right - self.left) / 2.0);
         if size * half <= TAYLOR_RADIUS {
             let terms = if size * half <= 0.25 * TAYLOR_RADIUS { 2 * TERMS / 3 } else { TERMS };
-            let (value, slope) = horner(&self.moments[..terms], -alpha * half);
+            let (value, slope) = horner::<SLOPE>(&self.moments[..terms], -alpha * half);
             let decay = (-alpha * centre).exp();
-            return (decay * value, -decay * (centre * value + half * slope));
+            sums.value += decay * value;
+            if SLOPE {
+                sums.slope -= decay * (centre * value + half * slope);
+            }
+            return;
         }
         match &self.shape {
-            Shape::Split(children) => {
-                let (lower, upper) = (
-                    children[0].transform(alpha, size, inverse),
-                    children[1].transform(alpha, size, inverse),
-                );
-                (lower.0 + upper.0, lower.1 + upper.1)
-            }
+            Shape::Split(children) => children.iter().for_each(|child| child.add::<SLOPE>(at, sums)),
             // Integration by parts, which ends because the tail is a polynomial.
             Shape::Panel(ends) => {
-                let [lower, upper] =
-                    [(self.left, &ends[0]), (self.right, &ends[1])].map(|(x, derivatives)| {
-                        let (value, slope) = horner(derivatives, inverse / half);
-                        let factor = (-alpha * x).exp() * inverse;
-                        (factor * value, -factor * ((x + inverse) * value + slope * inverse * inverse / half))
-                    });
-                (lower.0 - upper.0, lower.1 - upper.1)
+                let step = inverse * half.recip();
+                for (x, derivatives, sign) in [(self.left, &ends[0], 1.0), (self.right, &ends[1], -1.0)] {
+                    let (value, slope) = horner::<SLOPE>(derivatives, step);
+                    sums.end.take_if(|end| end.0 != x);
+                    let factor = sums.end.get_or_insert_with(|| (x, (-alpha * x).exp() * inverse)).1 * sign;
+                    sums.value += factor * value;
+                    if SLOPE {
+                        sums.slope -= factor * ((x + inverse) * value + slope * inverse * step);
+                    }
+                }
             }
         }
     }
 }
 
 /// A polynomial and its derivative. The even and the odd powers are summed side by side, which halves the wait.
-fn horner(coefficients: &[f64], z: Complex) -> (Complex, Complex) {
+#[inline(always)]
+fn horner<const SLOPE: bool>(coefficients: &[f64], z: Complex) -> (Complex, Complex) {
     let (pairs, last) = coefficients.as_chunks::<2>();
     let square = z * z;
     let (mut re, mut im) = ([last.first().copied().unwrap_or(0.0), 0.0], [0.0; 2]);
     let (mut slope_re, mut slope_im) = ([0.0; 2], [0.0; 2]);
     for pair in pairs.iter().rev() {
         for i in 0..2 {
-            (slope_re[i], slope_im[i]) = (
-                slope_re[i] * square.re + (re[i] - slope_im[i] * square.im),
-                slope_re[i] * square.im + (im[i] + slope_im[i] * square.re),
-            );
+            if SLOPE {
+                (slope_re[i], slope_im[i]) = (
+                    (slope_re[i] * square.re + re[i]) - slope_im[i] * square.im,
+                    (slope_re[i] * square.im + im[i]) + slope_im[i] * square.re,
+                );
+            }
             (re[i], im[i]) =
-                (re[i] * square.re + (pair[i] - im[i] * square.im), re[i] * square.im + im[i] * square.re);
+                ((re[i] * square.re + pair[i]) - im[i] * square.im, re[i] * square.im + im[i] * square.re);
         }
     }
-    let [even, odd] = [0, 1].map(|i| Complex::new(re[i], im[i]));
-    let [even_slope, odd_slope] = [0, 1].map(|i| Complex::new(slope_re[i], slope_im[i]));
-    (even + z * odd, odd + 2.0 * z * (even_slope + z * odd_slope))
+    let (even, odd) = (Complex::new(re[0], im[0]), Complex::new(re[1], im[1]));
+    let slopes = Complex::new(slope_re[0], slope_im[0]) + z * Complex::new(slope_re[1], slope_im[1]);
+    (even + z * odd, odd + 2.0 * z * slopes)
 }
 
 #[cfg(test)]
@@ -324,6 +369,21 @@ mod tests {
                 let got = tail.transform(alpha);
                 assert!((got.0 - exact).norm() < 1e-8 * exact.norm(), "{shape} {alpha}");
                 assert!((got.1 - slope).norm() < 1e-5 * slope.norm(), "{shape} {alpha}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_value_alone_is_that_of_the_transform() {
+        for law in [LossLaw::fixed(2.5), LossLaw::lognormal(1.0, 2.0), LossLaw::empirical(&[0.0, 3.0], None)]
+        {
+            let tail = Tail::new(&law.unwrap());
+            for alpha in [(0.0, 0.0), (0.0, 1e-40), (1e-9, 1e-8), (0.02, 0.9), (0.3, -40.0), (500.0, 3e3)] {
+                let alpha = Complex::new(alpha.0, alpha.1);
+                assert!(
+                    (tail.value(alpha) / tail.transform(alpha).0 - 1.0).norm() < 1e-13,
+                    "{tail:?} {alpha}"
+                );
             }
         }
     }

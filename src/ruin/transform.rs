@@ -4,7 +4,7 @@ use std::f64::consts::{PI, TAU};
 
 use super::chebyshev::Chebyshev;
 use super::curves::Axis;
-use super::inversion::{Edge, PERIOD, TransformCurves};
+use super::inversion::{Check, Edge, PERIOD, TransformCurves};
 use super::spectrum::{self, Phases, Sample, TIME_DAMPING};
 use super::{Failure, long_run::LongRun, process::Process, ripple::Ripple, scratch::Scratch};
 use crate::model::Horizon;
@@ -16,17 +16,17 @@ pub fn time_floor() -> f64 {
 
 /// The size of the grid along each `Axis`. At phase 0, a lattice law's ripple is bounded but not computed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Resolution([u32; 3]);
+pub struct Resolution([u32; 3], Check);
 
 impl Default for Resolution {
     fn default() -> Self {
-        Self([512, 96, 0])
+        Self([512, 96, 0], Check::Half)
     }
 }
 
 impl Resolution {
-    /// Where a search by half steps starts.
-    pub const LEAST: Self = Self([384, 64, 0]);
+    /// Where a search by half steps starts, for smooth curves.
+    pub const LEAST: Self = Self([256, 48, 0], Check::FourFifths);
     const MOST: [u32; 3] = [512 << 9, 96 << 9, 4];
 
     pub fn frequencies(self) -> usize {
@@ -35,6 +35,15 @@ impl Resolution {
 
     pub fn nodes(self) -> usize {
         self.0[Axis::Time as usize] as usize
+    }
+
+    pub fn check(self) -> Check {
+        self.1
+    }
+
+    fn unsummed(mut self) -> Self {
+        self.0[Axis::Phase as usize] = 0;
+        self
     }
 
     fn phase_level(self) -> Option<u8> {
@@ -82,7 +91,7 @@ impl Transform<'_> {
         if axis != Axis::Phase {
             let finer = resolution.doubled(axis)?;
             // Once the grid reaches the ripple's frequencies, the closed-form sum would count them twice.
-            return Some(if summed(&finer) { finer } else { Resolution([finer.0[0], finer.0[1], 0]) });
+            return Some(if summed(&finer) { finer } else { finer.unsummed() });
         }
         let widest = self
             .missed(resolution)
@@ -90,7 +99,7 @@ impl Transform<'_> {
         let Some(ripple) = widest.filter(|ripple| !summed(&resolution) || !self.is_span(ripple)) else {
             return resolution.doubled(Axis::Phase).filter(summed);
         };
-        let mut finer = Resolution([resolution.0[0], resolution.0[1], 0]);
+        let mut finer = resolution.unsummed();
         while let Some(axis) = self.too_coarse(finer, ripple) {
             finer = finer.doubled(axis)?;
         }
@@ -103,7 +112,7 @@ impl Transform<'_> {
         let (spectrum, absolute_floor) = match self.horizon {
             Horizon::Years(years) => {
                 let phases = phases.as_ref().map(|(span, rule)| Phases { span: *span, points: &rule.points });
-                let (times, growth) = ((years, resolution.nodes()), self.missed(resolution).next().is_some());
+                let (times, growth) = ((years, resolution), self.missed(resolution).next().is_some());
                 let spectrum = spectrum::finite(self.process, times, &line, phases, growth, scratch)?;
                 (spectrum, time_floor())
             }
@@ -130,7 +139,13 @@ impl Transform<'_> {
             missed.iter().map(|ripple| self.ripple_size(ripple, value, slope, growth)).fold(0.0, f64::max)
         };
         let ripple = (!missed.is_empty()).then_some(&size as &dyn Fn(f64, f64, f64) -> f64);
-        let mut curves = TransformCurves::new(spectrum, self.process.len(), self.top, edges, ripple)?;
+        let mut curves = TransformCurves::new(
+            spectrum,
+            self.process.len(),
+            (self.top, resolution.check()),
+            edges,
+            ripple,
+        )?;
         let drawn = self.ripples.iter().filter(|ripple| self.too_coarse(resolution, ripple).is_none());
         curves.drawn = drawn.map(|ripple| ripple.period.recip()).fold(0.0, f64::max);
         curves.absolute_floor = floor;

@@ -88,7 +88,12 @@ impl Cell {
         for (t, &(g, middle, scale)) in place.iter_mut().zip(&self.axes) {
             *t = (counts[g] as i64 as f64 - middle) * scale;
         }
-        let mut terms = Terms::from_elem([0.0; 4], design::terms(self.axes.len()).div_ceil(4));
+        let fours = design::terms(self.axes.len()).div_ceil(4);
+        let mut terms = if fours <= 4 {
+            Terms::from_buf_and_len([[0.0; 4]; 4], fours)
+        } else {
+            Terms::from_elem([0.0; 4], fours)
+        };
         let flat = terms.as_flattened_mut();
         design::quadratic(&place[..self.axes.len()], |at, term| flat[at] = term as f32);
         terms

@@ -49,6 +49,8 @@ pub struct Course {
     coefficients: Vec<[f32; 4]>,
     /// With no knots: ψ, which is 0 or 1, and its error.
     flat: (f64, f64),
+    /// Whether the knots keep their order all over the cell. Only then does a search end where it does from any start.
+    ordered: bool,
 }
 
 /// The course between two knots, at given counts.
@@ -69,6 +71,18 @@ fn logit(chance: f64) -> f64 {
 
 fn logistic(y: f64) -> f64 {
     (1.0 + (-y).exp()).recip()
+}
+
+#[inline(always)]
+fn add_products(sums: &mut [f32; 4], left: &[f32; 4], right: &[f32; 4]) {
+    for i in 0..4 {
+        sums[i] += left[i] * right[i];
+    }
+}
+
+#[inline(always)]
+fn total(sums: [f32; 4]) -> f64 {
+    f64::from((sums[0] + sums[2]) + (sums[1] + sums[3]))
 }
 
 impl<'a> Fit<'a> {
@@ -131,6 +145,12 @@ impl Course {
                 .extend(fitted.as_slice().as_chunks::<4>().0.iter().map(|four| four.map(|c| c as f32)));
         }
         course.coefficients.shrink_to_fit();
+        let rows: Vec<&[f32]> =
+            course.coefficients.chunks(fit.points[0].len()).map(<[_]>::as_flattened).collect();
+        course.ordered = rows.is_sorted_by(|left, right| {
+            right[0] - left[0]
+                > 1e-5 + left.iter().zip(*right).skip(1).map(|(a, b)| (a - b).abs()).sum::<f32>()
+        });
         course.measure(fit, solve);
         Some(course)
     }
@@ -160,13 +180,25 @@ impl Course {
     fn place(&self, knot: usize, terms: &[[f32; 4]]) -> f64 {
         let mut sums = [0.0; 4];
         for (coefficients, terms) in self.coefficients[knot * terms.len()..].iter().zip(terms) {
-            (0..4).for_each(|i| sums[i] += coefficients[i] * terms[i]);
+            add_products(&mut sums, coefficients, terms);
         }
-        f64::from((sums[0] + sums[2]) + (sums[1] + sums[3]))
+        total(sums)
     }
 
-    /// The piece that holds `x`.
-    pub fn piece(&self, x: f64, terms: &[[f32; 4]]) -> Piece {
+    /// The piece that holds `x`. `last` is the knot after the piece that was found before, which saves a search.
+    #[inline]
+    pub fn piece(&self, x: f64, terms: &[[f32; 4]], last: &mut u8) -> Piece {
+        let next = usize::from(*last);
+        if self.ordered && (1..self.knots.len()).contains(&next) {
+            let piece = self.between(next, terms);
+            if piece.holds(x) {
+                return piece;
+            }
+        }
+        self.search(x, terms, last)
+    }
+
+    fn search(&self, x: f64, terms: &[[f32; 4]], last: &mut u8) -> Piece {
         let count = self.knots.len();
         if count == 0 {
             // That ψ is near 1 is known only within the window.
@@ -175,52 +207,63 @@ impl Course {
             return Piece::straight((f64::MIN, f64::MAX), (0.0, 1400.0 * (value - 0.5)), 0.0, error);
         }
         let after = |x: f64| self.knots.partition_point(|knot| knot.x <= x as f32);
-        let near = after(x).min(count - 1);
-        let mut next = after(x - self.place(near, terms) + f64::from(self.knots[near].x));
+        let mut next = usize::from(*last).min(count);
+        if !self.ordered {
+            let near = after(x).min(count - 1);
+            next = after(x - self.place(near, terms) + f64::from(self.knots[near].x));
+        }
         while next > 0 && self.place(next - 1, terms) > x {
             next -= 1;
         }
         while next < count && self.place(next, terms) <= x {
             next += 1;
         }
+        *last = next as u8;
         if (1..count).contains(&next) {
             return self.between(next, terms);
         }
         // Beyond the knots, ψ lies between its last value and 0 or 1.
         let (end, inner) = if next == 0 { (0, 1) } else { (count - 1, count - 2) };
-        let [(x, y), (inner_x, inner_y)] = [end, inner].map(|knot| {
-            let x = self.place(knot, terms);
-            (x, f64::from(self.knots[knot].line) + x)
-        });
-        let (chance, [share, amount]) = (logistic(y), self.knots[end].error.map(f64::from));
+        let (x, inner_x) = (self.place(end, terms), self.place(inner, terms));
+        let (y, inner_y) = (f64::from(self.knots[end].line) + x, f64::from(self.knots[inner].line) + inner_x);
+        let (chance, [share, amount]) = (logistic(y), self.knots[end].error);
         let (range, room) = if next == 0 { ((f64::MIN, x), 1.0 - chance) } else { ((x, f64::MAX), chance) };
         Piece::straight(
             range,
             (x, y),
             -(y - inner_y).abs() / (x - inner_x).abs().max(1e-9),
-            room + amount.max(share * chance),
+            room + f64::from(amount).max(f64::from(share) * chance),
         )
     }
 
-    #[inline]
+    #[inline(always)]
     fn between(&self, next: usize, terms: &[[f32; 4]]) -> Piece {
         let first = next.saturating_sub(2).min(self.knots.len() - 4);
-        let places = [0, 1, 2, 3].map(|i| self.place(first + i, terms));
+        let (knots, rows) =
+            (&self.knots[first..first + 4], &self.coefficients[first * terms.len()..][..4 * terms.len()]);
+        let (mut sums, mut places, mut lines) = ([[0.0; 4]; 4], [0.0; 4], [0.0; 4]);
+        for (at, terms_at) in terms.iter().enumerate() {
+            for (knot, sums) in sums.iter_mut().enumerate() {
+                add_products(sums, &rows[knot * terms.len() + at], terms_at);
+            }
+        }
+        for knot in 0..4 {
+            (places[knot], lines[knot]) = (total(sums[knot]), knots[knot].line.into());
+        }
         let range = (places[next - 1 - first], places[next - first]);
-        if !places.is_sorted_by(|a, b| a < b) {
+        if !(places[0] < places[1] && places[1] < places[2] && places[2] < places[3]) {
             return Piece::straight(range, (0.0, 0.0), 0.0, 1.0);
         }
-        let errors = [self.knots[next - 1].error, self.knots[next].error];
         Piece {
             range,
-            errors,
-            ..Piece::cubic(places, [0, 1, 2, 3].map(|i| self.knots[first + i].line.into()))
+            errors: [knots[next - 1 - first].error, knots[next - first].error],
+            ..Piece::cubic(places, lines)
         }
     }
 
     /// Roughly the x at which ψ falls to `chance`, or 0 if it is below that from the start.
     pub fn reach(&self, chance: f64, terms: &[[f32; 4]]) -> f64 {
-        let (y, height) = (logit(chance) as f32, |knot: &Knot| knot.line + knot.x);
+        let (y, height) = ((chance as f32 / (1.0 - chance) as f32).ln(), |knot: &Knot| knot.line + knot.x);
         match self.knots.partition_point(|knot| height(knot) > y) {
             0 => self.flat.0,
             next if next == self.knots.len() => self.place(next - 1, terms),
@@ -269,11 +312,13 @@ impl Piece {
         }
     }
 
-    #[inline]
-    fn cubic(x: [f64; 4], line: [f64; 4]) -> Self {
-        let slopes = [0, 1, 2].map(|i| (line[i + 1] - line[i]) / (x[i + 1] - x[i]));
-        let bends = [0, 1].map(|i| (slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i]));
-        let differences = [line[0], slopes[0], bends[0], (bends[1] - bends[0]) / (x[3] - x[0])];
+    #[inline(always)]
+    fn cubic(x: [f64; 4], mut differences: [f64; 4]) -> Self {
+        for order in 1..4 {
+            for i in (order..4).rev() {
+                differences[i] = (differences[i] - differences[i - 1]) * (x[i] - x[i - order]).recip();
+            }
+        }
         Self { range: (x[0], x[3]), nodes: [x[0], x[1], x[2]], differences, errors: Default::default() }
     }
 
@@ -292,8 +337,7 @@ impl Piece {
         let value = if line + x < -600.0 { 0.0 } else { logistic(line + x) };
         let [from, to] = self.errors;
         let along = if from == to { 0.0 } else { (x - self.range.0) / (self.range.1 - self.range.0) };
-        let [share, amount] =
-            [0, 1].map(|kind| f64::from(from[kind]) + along * f64::from(to[kind] - from[kind]));
-        [value, value * (1.0 - value) * (slope + 1.0), amount.max(share * value)]
+        let error = |kind: usize| f64::from(from[kind]) + along * f64::from(to[kind] - from[kind]);
+        [value, value * (1.0 - value) * (slope + 1.0), error(1).max(error(0) * value)]
     }
 }

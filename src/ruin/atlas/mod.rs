@@ -17,7 +17,7 @@ use super::process::Catalogue;
 use super::quantile::round_up;
 use super::shared::{Shared, fingerprint};
 use super::{Estimate, Goal, Method, Outlook};
-use crate::model::{Counts, Horizon, Portfolio};
+use crate::model::{Counts, Horizon, PerState, Portfolio, by_state};
 use cell::{Cell, LEVELS, Terms};
 use sheet::{BOTTOM, Capital, Sheet, TOP};
 
@@ -52,6 +52,8 @@ struct Page {
     scale: f64,
     /// By window. `None` where the curves are too rough.
     sheets: Vec<(i32, Arc<Option<Sheet>>)>,
+    /// Where each course was last read, for ruin and for capital.
+    marks: [PerState<u8>; 2],
     used: u64,
 }
 
@@ -72,9 +74,7 @@ impl Atlas {
     /// `None` if it has no figure within tolerance. The opening counts have none, so that they read as `assess` does.
     pub fn figure(&mut self, model: Model<'_>, outlook: Outlook<'_>, goal: Goal) -> Option<Estimate> {
         let Outlook { counts, posterior, horizon, .. } = outlook;
-        let asked =
-            matches!(goal, Goal::Ruin { reserve } if reserve > 0.0) || matches!(goal, Goal::Capital { .. });
-        if !asked || self.opening.iter().eq(counts) {
+        if !goal.is_on_curves() || self.is_opening(counts) {
             return None;
         }
         for level in 0..LEVELS {
@@ -98,6 +98,10 @@ impl Atlas {
         None
     }
 
+    pub fn is_opening(&self, counts: &[u64]) -> bool {
+        self.opening.iter().eq(counts)
+    }
+
     fn page(&mut self, model: Model<'_>, level: usize, horizon: Horizon, counts: &[u64]) -> usize {
         let fits = |page: &Page| page.level == level && page.horizon == horizon && page.cell.holds(counts);
         let at = self.pages.iter().rposition(fits).unwrap_or_else(|| {
@@ -108,7 +112,8 @@ impl Atlas {
             let process = model.catalogue.process(model.portfolio, &cell.centre());
             let scale = 2.0 * (guess(&process, horizon.years(), 1e-6) + model.catalogue.unit);
             self.pages.reserve_exact(1);
-            self.pages.push(Page { level, horizon, cell, scale, sheets: Vec::new(), used: 0 });
+            let marks = [0, 1].map(|_| by_state(process.len(), |_| 0));
+            self.pages.push(Page { level, horizon, cell, scale, marks, sheets: Vec::new(), used: 0 });
             self.pages.len() - 1
         });
         self.pages[at].used = self.answers;
@@ -120,7 +125,12 @@ impl Visit<'_> {
     fn ruin(&mut self, reserve: f64) -> Option<(f64, f64)> {
         let read = |visit: &mut Self, window: i32| {
             let at = visit.sheet(window)?;
-            Some((*visit.page.sheets[at].1).as_ref()?.ruin(&visit.terms, visit.posterior, reserve))
+            Some((*visit.page.sheets[at].1).as_ref()?.ruin(
+                &visit.terms,
+                visit.posterior,
+                reserve,
+                &mut visit.page.marks[0],
+            ))
         };
         let share = reserve / self.page.scale;
         if share >= BOTTOM {
@@ -137,7 +147,12 @@ impl Visit<'_> {
         let mut window = 0;
         loop {
             let at = self.sheet(window)?;
-            match (*self.page.sheets[at].1).as_ref()?.capital(&self.terms, self.posterior, level) {
+            match (*self.page.sheets[at].1).as_ref()?.capital(
+                &self.terms,
+                self.posterior,
+                level,
+                &mut self.page.marks[1],
+            ) {
                 Capital::Between(lower, upper) => {
                     let rounded = round_up(upper);
                     return Some((rounded, rounded - lower));

@@ -1,7 +1,5 @@
 //! The courses of every state, for one cell of counts and one window of reserves.
 
-use smallvec::SmallVec;
-
 use super::super::curves::Axis;
 use super::super::inversion::TransformCurves;
 use super::super::long_run::LongRun;
@@ -12,7 +10,7 @@ use super::super::scratch::Scratch;
 use super::super::transform::{Resolution, Transform};
 use super::cell::Terms;
 use super::course::{Course, Fit, Piece};
-use crate::model::{Horizon, PerState};
+use crate::model::{Horizon, PerState, by_state};
 
 /// The reserves that a sheet serves, as shares of its top. The solves reach further, since the curves slide.
 pub const BOTTOM: f64 = 0.255;
@@ -65,32 +63,34 @@ impl Sheet {
         Some(Self { top, courses })
     }
 
-    /// ψ and its error.
-    pub fn ruin(&self, terms: &[[f32; 4]], posterior: &[f64], reserve: f64) -> (f64, f64) {
+    /// ψ and its error. `marks` keeps where each course was last read.
+    pub fn ruin(&self, terms: &[[f32; 4]], posterior: &[f64], reserve: f64, marks: &mut [u8]) -> (f64, f64) {
         let (x, mut sum) = ((reserve / self.top).min(4.0), (0.0, 0.0));
-        for (course, chance) in self.courses.iter().zip(posterior).filter(|(_, chance)| **chance > 0.0) {
-            let [value, _, error] = course.piece(x, terms).read(x);
+        for ((course, chance), mark) in
+            self.courses.iter().zip(posterior).zip(marks).filter(|((_, chance), _)| **chance > 0.0)
+        {
+            let [value, _, error] = course.piece(x, terms, mark).read(x);
             sum = (sum.0 + chance * value, sum.1 + chance * error);
         }
         (sum.0.min(1.0), sum.1)
     }
 
     /// By Newton's method on ln(ψ + error), from the reserve that the worst state alone would need.
-    pub fn capital(&self, terms: &[[f32; 4]], posterior: &[f64], level: f64) -> Capital {
+    pub fn capital(&self, terms: &[[f32; 4]], posterior: &[f64], level: f64, marks: &mut [u8]) -> Capital {
         let states = || self.courses.iter().zip(posterior);
         let alone = states()
             .filter(|(_, chance)| **chance > level)
             .map(|(course, chance)| course.reach(level / chance, terms));
         let mut x = alone.fold(BOTTOM, f64::max).min(TOP);
-        let mut pieces = SmallVec::<[Piece; 4]>::from_elem(Piece::default(), posterior.len());
+        let mut pieces = by_state(posterior.len(), |_| Piece::default());
         let (mut low, mut high) = (0.0, 1.0);
         for _ in 0..30 {
             let mut sums = [0.0; 3];
-            for ((course, chance), piece) in
-                states().zip(&mut pieces).filter(|((_, chance), _)| **chance > 0.0)
+            for ((course, chance), (piece, mark)) in
+                states().zip(pieces.iter_mut().zip(&mut *marks)).filter(|((_, chance), _)| **chance > 0.0)
             {
                 if !piece.holds(x) {
-                    *piece = course.piece(x, terms);
+                    *piece = course.piece(x, terms, mark);
                 }
                 sums.iter_mut().zip(piece.read(x)).for_each(|(sum, part)| *sum += chance * part);
             }

@@ -16,10 +16,10 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::cache::{Engine, Query, Solved, Usage};
-use super::spectrum::time_rule;
 use super::{
     Complex, Estimate, Failure, Goal, Method, Outlook, position::Position, process::Process, ripple,
 };
+use super::{inversion::Check, spectrum::time_rule};
 use crate::model::{Cost, Horizon, Omega, Penalty, PerState};
 use assemble::{DEGREE, System, shapes};
 use ladder::Ladder;
@@ -247,7 +247,7 @@ impl Bankruptcy {
         let rule: Vec<(Complex, Complex, Complex)> = match self.horizon {
             Horizon::Infinite => vec![(Complex::ZERO, Complex::ONE, Complex::ZERO)],
             Horizon::Years(years) if nodes == 1 => vec![((6.0 / years).into(), Complex::ONE, Complex::ZERO)],
-            Horizon::Years(years) => time_rule(years, nodes)
+            Horizon::Years(years) => time_rule(years, nodes, Check::Half)
                 .map(|(s, weight, change)| {
                     (s, weight / s * if s.im == 0.0 { 1.0 } else { 2.0 }, 2.0 * change / s)
                 })

@@ -87,7 +87,7 @@ impl<'a> Sweep<'a> {
     ) -> Self {
         let nodes: Vec<(Complex, [Complex; 3])> = match horizon {
             Horizon::Infinite => vec![(Complex::ZERO, [0.5.into(), Complex::ZERO, Complex::ZERO])],
-            Horizon::Years(years) => time_rule(years, resolution.nodes())
+            Horizon::Years(years) => time_rule(years, resolution.nodes(), resolution.check())
                 .map(|(s, weight, change)| {
                     (
                         s,
@@ -140,7 +140,7 @@ impl<'a> Sweep<'a> {
             let tails: Vec<Complex> = contour
                 .alphas
                 .iter()
-                .map(|&alpha| tail.map_or(Complex::ZERO, |tail| tail.transform(alpha).0))
+                .map(|&alpha| tail.map_or(Complex::ZERO, |tail| tail.value(alpha)))
                 .collect();
             let densities: Vec<Complex> =
                 tails.iter().zip(&contour.alphas).map(|(m, alpha)| 1.0 - alpha * m).collect();

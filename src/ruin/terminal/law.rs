@@ -4,7 +4,7 @@ use nalgebra::DMatrix;
 
 use super::super::process::{Catalogue, Process};
 use super::super::{Complex, Outlook};
-use crate::model::{Cause, PerState, Portfolio};
+use crate::model::{Cause, PerState, Portfolio, by_state};
 
 #[derive(Debug)]
 pub struct Law {
@@ -117,8 +117,8 @@ impl Law {
 
     pub fn transform(&self, alpha: Complex) -> PerState<Complex> {
         let years = self.years;
-        let mut exponent: PerState<Complex> =
-            exponents(&self.base, alpha).iter().map(|kappa| kappa - alpha * self.shift / years).collect();
+        let mut exponent = exponents(&self.base, alpha);
+        exponent.iter_mut().for_each(|kappa| *kappa -= alpha * self.shift / years);
         for (count, whole, surviving, rates) in &self.cohorts {
             let (whole, surviving) = (exponents(whole, alpha), exponents(surviving, alpha));
             for (j, total) in exponent.iter_mut().enumerate() {
@@ -145,18 +145,20 @@ impl Law {
                 }
             }
         }
-        exp_row_sums(&self.base.generator, &exponent, years).iter().map(|value| value * mixed).collect()
+        let mut values = exp_row_sums(&self.base.generator, &exponent, years);
+        values.iter_mut().for_each(|value| *value *= mixed);
+        values
     }
 }
 
 /// κ_j(α) for each state, with the gains that a normal law allows.
 fn exponents(process: &Process, alpha: Complex) -> PerState<Complex> {
     let mut exponents: PerState<Complex> =
-        (0..process.len()).map(|j| process.exponent(j, alpha, Complex::ZERO)).collect();
+        by_state(process.len(), |j| process.exponent(j, alpha, Complex::ZERO));
     for stream in &process.streams {
         let change = match stream.tail.law.signed() {
             Some((mean, sd)) => (alpha * (alpha * sd * sd / 2.0 - mean)).exp() - 1.0,
-            None => -alpha * stream.tail.transform(alpha).0,
+            None => -alpha * stream.tail.value(alpha),
         };
         exponents.iter_mut().zip(&stream.rates).for_each(|(kappa, rate)| *kappa += change * rate);
     }
@@ -174,7 +176,7 @@ fn ln_1p(z: Complex) -> Complex {
 /// The matrix exponential's row sums, which for a diagonal matrix need no matrix arithmetic.
 fn exp_row_sums(generator: &DMatrix<f64>, diagonal: &[Complex], years: f64) -> PerState<Complex> {
     if generator.iter().all(|rate| *rate == 0.0) {
-        return diagonal.iter().map(|exponent| (exponent * years).exp()).collect();
+        return by_state(diagonal.len(), |j| (diagonal[j] * years).exp());
     }
     let mut matrix = generator.map(|rate| Complex::from(rate * years));
     for (j, exponent) in diagonal.iter().enumerate() {
