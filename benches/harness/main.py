@@ -3,6 +3,8 @@
 import argparse
 import os
 import re
+import signal
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -38,6 +40,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if not 0 < arguments.scale <= 1:
         parser.error("--scale must be above 0, and at most 1")
+    # So that the broker and the daemon are stopped on the way out.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     bench = Bench(arguments.binary, Path("target/bench"), arguments.scale)
     bench.folder.mkdir(parents=True, exist_ok=True)
 

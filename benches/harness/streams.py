@@ -15,12 +15,13 @@ CANARY = """
 [[alerts]]
 name = "Canary"
 measure = "reserve"
-below = 0.0
+below = 11
 portfolios = ["canary"]
 
 [[portfolios]]
 name = "canary"
-reserve = 1
+reserve = 12
+environment = { kind = "static", states = ["calm", "crisis"], prior = [0.5, 0.5] }
 segments = [{ name = "none" }]
 """
 

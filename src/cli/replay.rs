@@ -15,7 +15,7 @@ use crate::input::{Batch, Lines};
 use crate::monitor::{DeadLetter, Monitor, Origin};
 
 /// Batches grow within these sizes while they take less than `PACE`, so that a slow book's alerts still come promptly.
-const BATCH: (usize, usize) = (16, 1 << 15);
+const BATCH: (usize, usize) = (16, 1 << 14);
 const PACE: Duration = Duration::from_millis(500);
 
 pub fn run(config: &Config, arguments: &Replay) -> anyhow::Result<()> {

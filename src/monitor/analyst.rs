@@ -132,6 +132,10 @@ impl Analyst {
             true => slow.map(|slow| slow.headline.clone()).unwrap_or_default(),
             false => Headline::new(portfolio, &mut self.solver, standing),
         };
+        if events == 0 {
+            // Its first event may be long in coming, and most likely changes the counts.
+            self.solver.release_opening();
+        }
         let mut assessment = Assessment::new(portfolio, standing, events, headline);
         if let Some(slow) = slow {
             assessment.further = slow.further.clone();

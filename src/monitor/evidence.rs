@@ -30,6 +30,10 @@ impl Evidence {
         evidence
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn fits(&self, states: usize) -> bool {
         [0, states].contains(&self.0.len())
             && self.0.iter().all(|(misses, ln)| *misses < 1 << 40 && ln.fits())

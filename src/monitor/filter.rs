@@ -38,8 +38,10 @@ impl Belief {
     }
 
     pub fn weigh(&mut self, evidence: &Evidence) {
-        evidence.weigh(&mut self.0);
-        self.normalise();
+        if !evidence.is_empty() {
+            evidence.weigh(&mut self.0);
+            self.normalise();
+        }
     }
 
     /// Raises the probabilities to a power. Below 1, that lets old evidence fade (Delsing, 2022, example 4).
@@ -64,12 +66,22 @@ impl Belief {
             taken_out = -least * years;
             self.0.iter().zip(&fading).map(|(ln, fading)| ln - fading * years).collect()
         } else if pace * years <= 20.0 && self.0.iter().all(|ln| *ln > -500.0) {
-            series(by_state(rates.len(), |j| self.0[j].exp()), entry, years)
+            let weights = series(by_state(rates.len(), |j| self.0[j].exp()), entry, years);
+            let total: f64 = weights.iter().sum();
+            return (
+                Self(by_state(rates.len(), |j| (weights[j] / total).ln())),
+                (-total.ln() - taken_out).max(0.0),
+            );
         } else {
             let squarings = (pace * years).log2().ceil().max(0.0) as i32;
             let unit = |i: usize| (0..rates.len()).map(|j| f64::from(i == j)).collect();
-            let mut power: Vec<_> =
-                (0..rates.len()).map(|i| series(unit(i), entry, years / 2f64.powi(squarings))).collect();
+            let row = |i: usize| {
+                series(unit(i), entry, years / 2f64.powi(squarings))
+                    .iter()
+                    .map(|weight| weight.ln())
+                    .collect()
+            };
+            let mut power: Vec<PerState<f64>> = (0..rates.len()).map(row).collect();
             for left in (0..squarings).rev() {
                 power = power.iter().map(|row| ln_product(row, &power)).collect();
                 let largest = power.iter().flatten().copied().fold(f64::MIN, f64::max);
@@ -92,7 +104,7 @@ impl Belief {
     }
 }
 
-/// The logarithm of `row`·exp(`years`·matrix), for a non-negative row and matrix.
+/// `row`·exp(`years`·matrix), for a non-negative row and matrix.
 fn series(mut row: PerState<f64>, entry: impl Fn(usize, usize) -> f64, years: f64) -> PerState<f64> {
     // With the size known at compile time, the small loops unroll.
     match row.len() {
@@ -101,7 +113,7 @@ fn series(mut row: PerState<f64>, entry: impl Fn(usize, usize) -> f64, years: f6
         4 => sum_series(&mut row[..4], &mut [0.0; 24], entry, years),
         size => sum_series(&mut row, &mut vec![0.0; size * (size + 2)], entry, years),
     }
-    row.iter_mut().for_each(|weight| *weight = weight.ln());
+
     row
 }
 
@@ -114,12 +126,11 @@ fn sum_series(sum: &mut [f64], room: &mut [f64], entry: impl Fn(usize, usize) ->
     (0..size * size).for_each(|at| matrix[at] = entry(at / size, at % size));
     term.copy_from_slice(sum);
     for order in 1..200 {
-        let mut settled = true;
+        let (mut settled, factor) = (true, years / f64::from(order));
         for j in 0..size {
-            next[j] =
-                (0..size).map(|i| term[i] * matrix[i * size + j]).sum::<f64>() * years / f64::from(order);
+            next[j] = (0..size).map(|i| term[i] * matrix[i * size + j]).sum::<f64>() * factor;
             sum[j] += next[j];
-            settled &= next[j] <= 1e-18 * sum[j];
+            settled &= next[j] <= 1e-17 * sum[j];
         }
         if settled {
             break;

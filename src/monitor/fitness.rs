@@ -28,18 +28,16 @@ pub struct Scores {
 impl Fitness {
     /// Time in which `expected` losses were due and `seen` came, spread evenly over it.
     pub fn expect(&mut self, expected: f64, seen: f64) {
-        let (once, twice) = (-expected / MEMORY, -2.0 * expected / MEMORY);
-        let mean_weight = |ln: f64, power: f64| {
-            if expected > 0.0 { -ln.exp_m1() * MEMORY / (power * expected) } else { 1.0 }
-        };
-        let (fade, weight) = (once.exp(), mean_weight(once, 1.0));
+        let share = expected / MEMORY;
+        let lost = -(-share).exp_m1();
+        let (fade, weight) = (1.0 - lost, if share > 0.0 { lost / share } else { 1.0 });
         // A period's losses may all be one count, whose noise does not fade within it.
-        let variance = if seen > 0.0 { weight.powi(2) } else { mean_weight(twice, 2.0) };
+        let variance = weight * if seen > 0.0 { weight } else { 1.0 - lost / 2.0 };
         let [observed, due, noise] = self.counts;
         self.counts = [
             observed * fade + seen * weight,
             due * fade + expected * weight,
-            noise * twice.exp() + expected * variance,
+            noise * fade * fade + expected * variance,
         ];
         self.due += expected;
     }

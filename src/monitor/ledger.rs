@@ -114,6 +114,11 @@ impl Ledger {
             && self.pending.1.fits(shape.segments.len())
     }
 
+    /// Whether they agree in all that involves no rounding.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.time, &self.counts) == (other.time, &other.counts)
+    }
+
     /// The same ledger under another model. If that ends the current period, its evidence is weighed now.
     pub fn carried(mut self, carry: &Carry<'_>) -> Self {
         let environment = &carry.portfolio.environment;

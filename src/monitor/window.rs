@@ -99,9 +99,10 @@ impl Window {
 
     /// Opens a stored window, given the ledger that it ended in and its changes with their numbers.
     ///
-    /// If the model no longer leads from the edge to that ledger, the ledger stands and the window starts empty.
+    /// If a new model does not lead from the edge to that ledger, the ledger stands and the window starts empty. The same
+    /// model need not lead there to the last bit, since another release or processor may have rounded differently.
     pub fn restored(
-        carry: &Carry<'_>,
+        (carry, new_model): (&Carry<'_>, bool),
         mut edge: Edge,
         ledger: Ledger,
         mut changes: Vec<(u64, (Timestamp, Change))>,
@@ -121,13 +122,19 @@ impl Window {
         groups.iter().for_each(|(time, changes)| edge.note_snapshots(*time, changes));
         let rebuilt = (*carry.old == carry.new)
             .then(|| Self::empty(carry.portfolio, start, placed).refilled(carry.portfolio, groups));
-        rebuilt.flatten().filter(|window| *window.ledger() == ledger).unwrap_or_else(|| {
-            let segments =
-                carry.segments.iter().enumerate().filter_map(|(new, old)| Some((Some(new), Some((*old)?))));
-            let taken = |(new, old)| Some((new, *edge.snapshots.get(&old)?));
-            let snapshots = segments.chain([(None, None)]).filter_map(taken).collect();
-            Self::empty(carry.portfolio, Edge { settled: ledger, snapshots, placed }, placed)
-        })
+        rebuilt
+            .flatten()
+            .filter(|window| *window.ledger() == ledger || (!new_model && window.ledger().is_like(&ledger)))
+            .unwrap_or_else(|| {
+                let segments = carry
+                    .segments
+                    .iter()
+                    .enumerate()
+                    .filter_map(|(new, old)| Some((Some(new), Some((*old)?))));
+                let taken = |(new, old)| Some((new, *edge.snapshots.get(&old)?));
+                let snapshots = segments.chain([(None, None)]).filter_map(taken).collect();
+                Self::empty(carry.portfolio, Edge { settled: ledger, snapshots, placed }, placed)
+            })
     }
 
     fn refilled(mut self, portfolio: &Portfolio, groups: Vec<(Timestamp, Vec<Change>)>) -> Option<Self> {

@@ -94,8 +94,14 @@ impl Cache {
         figure
     }
 
-    pub fn clear(&mut self) {
-        (self.engines, self.usage.bytes) = (HashMap::default(), 0);
+    pub fn forget(&mut self, counts: &Counts) {
+        self.remove(|key, _| key.counts == *counts);
+    }
+
+    fn remove(&mut self, unwanted: impl Fn(&Key, u64) -> bool) {
+        for (_, (engine, _)) in self.engines.extract_if(|key, entry| unwanted(key, entry.1)) {
+            self.usage.bytes -= engine.map_or(0, |engine| engine.usage().bytes);
+        }
     }
 
     /// Ends a query. Forgets the engines that were used longest ago, but none that this query needed.
@@ -106,9 +112,7 @@ impl Cache {
             else {
                 break;
             };
-            for (_, (engine, _)) in self.engines.extract_if(|_, entry| entry.1 == oldest) {
-                self.usage.bytes -= engine.map_or(0, |engine| engine.usage().bytes);
-            }
+            self.remove(|_, used| used == oldest);
         }
         self.queries += 1;
     }

@@ -77,11 +77,17 @@ impl Lanes {
     }
 }
 
+/// For a loop over lanes. Otherwise the compiler vectorises across the items, by gathers, which is ten times slower.
+#[inline(always)]
+pub fn in_turn<I: IntoIterator>(items: I) -> impl Iterator<Item = I::Item> {
+    items.into_iter().inspect(|_| std::hint::black_box(()))
+}
+
 vectorised! {
     /// Σ left · right.
     pub fn dot(left: &[Lanes], right: &[Lanes]) -> Complex {
         let mut sum = Lanes::default();
-        for (left, right) in left.iter().zip(right) {
+        for (left, right) in in_turn(left.iter().zip(right)) {
             sum = sum + *left * *right;
         }
         sum.sum()
@@ -90,7 +96,7 @@ vectorised! {
 
 vectorised! {
     pub fn add_scaled(sums: &mut [Lanes], terms: &[Lanes], factor: Complex) {
-        for (sum, term) in sums.iter_mut().zip(terms) {
+        for (sum, term) in in_turn(sums.iter_mut().zip(terms)) {
             *sum = *sum + *term * Lanes::splat(factor);
         }
     }
@@ -98,7 +104,7 @@ vectorised! {
 
 vectorised! {
     pub fn add_products(sums: &mut [Lanes], left: &[Lanes], right: &[Lanes], factor: f64) {
-        for ((sum, left), right) in sums.iter_mut().zip(left).zip(right) {
+        for ((sum, left), right) in in_turn(sums.iter_mut().zip(left).zip(right)) {
             *sum = *sum + *left * *right * factor;
         }
     }

@@ -18,7 +18,7 @@ use crate::model::{Horizon, PerState, by_state};
 use crate::numeric::narrow;
 
 /// The promised relative accuracy of a fresh solve.
-const TOLERANCE: f64 = 1e-3;
+pub const TOLERANCE: f64 = 1e-3;
 /// Refinement aims lower, to leave room for interpolation between counts.
 const AIM: f64 = 5e-4;
 /// An island this improbable is not solved. Its whole weight goes into the error.

@@ -19,8 +19,8 @@ use crate::model::{Cost, Counts, Horizon, Portfolio, Segment, by_state};
 
 /// A deterministic figure whose error is above this share of it is simulated too, and the better is given.
 const DOUBTFUL: f64 = 0.012;
-/// Once the atlas has given this many figures, the solves at the opening counts are let go.
-const UNDER_WAY: u64 = 32;
+/// How often the curves at the opening counts are let go when the atlas has taken over, before they are kept for good.
+const RELEASES: u8 = 4;
 
 #[derive(Debug)]
 pub struct Solver {
@@ -28,6 +28,8 @@ pub struct Solver {
     pub(super) catalogue: Arc<Catalogue>,
     grid: Grid,
     atlas: Option<Atlas>,
+    /// Whether the cache has curves at the opening counts, and how often it has let them go.
+    opening: (bool, u8),
     cache: Cache,
     /// The portfolio with the incomes and the learnt probabilities that hold now, and a hash of those.
     current: (u64, Arc<Portfolio>),
@@ -40,6 +42,7 @@ impl Solver {
         let (grid, catalogue) = (Grid::new(&portfolio), Arc::new(Catalogue::new(&portfolio)));
         Self {
             current: (0, portfolio.clone()),
+            opening: (false, 0),
             atlas: plan::is_steady(&portfolio).then(|| Atlas::new(portfolio.opening_counts())),
             portfolio,
             catalogue,
@@ -80,16 +83,22 @@ impl Solver {
     }
 
     pub fn figure(&mut self, outlook: Outlook<'_>, goal: Goal) -> Result<Estimate, Failure> {
-        let Self { portfolio, catalogue, grid, atlas, cache, .. } = self;
+        let Self { portfolio, catalogue, grid, atlas, .. } = self;
         if let Some(atlas) = atlas
             && let Some(figure) = atlas.figure(Model { portfolio, catalogue, grid }, outlook, goal)
         {
-            if atlas.answers == UNDER_WAY {
-                cache.clear();
-            }
+            self.release_opening();
             return Ok(figure);
         }
         self.at_opening(outlook, goal).map_or_else(|| self.by_engine(outlook, goal), Ok)
+    }
+
+    /// Frees the curves at a steady book's opening counts, which are far larger than all that the atlas holds.
+    pub fn release_opening(&mut self) {
+        if let (true, released @ ..RELEASES) = self.opening {
+            self.cache.forget(&self.portfolio.opening_counts());
+            self.opening = (false, released + 1);
+        }
     }
 
     /// A short cut to what `by_engine` would give, for a steady book whose counts have not changed.
@@ -107,6 +116,7 @@ impl Solver {
             outlook.counts,
         );
         cache.trim();
+        self.opening.0 = true;
         solved.ok().map(|solved| solved.estimate).filter(|figure| figure.accurate)
     }
 

@@ -137,7 +137,8 @@ pub fn open(portfolio: &Arc<Portfolio>, rules: &[Arc<Rule>], records: &Records) 
             carry.check().map_err(Unopened::Unfit)?;
             monitor.events = book.events;
             monitor.memory = Memory::restored(book.forgotten, book.remembered, [seen, defaulted]);
-            monitor.window = Window::restored(&carry, book.edge, book.ledger, recent, changes.next());
+            monitor.window =
+                Window::restored((&carry, new_model), book.edge, book.ledger, recent, changes.next());
             notice = new_model
                 .then(|| format!("model {} follows {}: {}", basis.model, stored.model, carry.notice()));
         }

@@ -12,12 +12,12 @@ mod sheet;
 use std::sync::Arc;
 
 use super::incremental::Grid;
-use super::position::guess;
+use super::position::{TOLERANCE, guess};
 use super::process::Catalogue;
 use super::quantile::round_up;
 use super::shared::{Shared, fingerprint};
 use super::{Estimate, Goal, Method, Outlook};
-use crate::model::{Counts, Horizon, PerState, Portfolio, by_state};
+use crate::model::{Counts, Horizon, PerState, Portfolio, Segment, by_state};
 use cell::{Cell, LEVELS, Terms};
 use sheet::{BOTTOM, Capital, Sheet, TOP};
 
@@ -30,8 +30,8 @@ const WINDOWS: std::ops::RangeInclusive<i32> = -5..=20;
 pub struct Atlas {
     opening: Counts,
     pages: Vec<Page>,
-    /// How many figures it has given, which also dates the use of a page.
-    pub answers: u64,
+    /// How many figures it has given, which dates the use of a page.
+    answers: u64,
     pub solves: u64,
 }
 
@@ -64,6 +64,8 @@ struct Visit<'a> {
     terms: Terms,
     posterior: &'a [f64],
     solves: &'a mut u64,
+    /// Whether the error of a sheet that it read is one that smaller cells would have too.
+    rippled: bool,
 }
 
 impl Atlas {
@@ -71,28 +73,47 @@ impl Atlas {
         Self { opening, pages: Vec::new(), answers: 0, solves: 0 }
     }
 
-    /// `None` if it has no figure within tolerance. The opening counts have none, so that they read as `assess` does.
+    /// `None` if it has no figure within tolerance.
+    ///
+    /// At the opening counts the tolerance is that of a fresh solve. It serves them at all only so that a book which keeps
+    /// coming back to them need not hold on to their curves.
     pub fn figure(&mut self, model: Model<'_>, outlook: Outlook<'_>, goal: Goal) -> Option<Estimate> {
-        let Outlook { counts, posterior, horizon, .. } = outlook;
-        if !goal.is_on_curves() || self.is_opening(counts) {
+        let Outlook { counts, posterior, horizon, time, .. } = outlook;
+        let opening = self.is_opening(counts);
+        if !goal.is_on_curves()
+            || (opening
+                && (time <= model.portfolio.start
+                    || !model.portfolio.segments.iter().any(Segment::can_default)))
+        {
             return None;
         }
         for level in 0..LEVELS {
             let at = self.page(model, level, horizon, counts);
             let page = Some(&mut self.pages[at]).filter(|page| page.cell.pays())?;
-            let mut visit =
-                Visit { terms: page.cell.terms(counts), model, page, posterior, solves: &mut self.solves };
+            let mut visit = Visit {
+                terms: page.cell.terms(counts),
+                model,
+                page,
+                posterior,
+                solves: &mut self.solves,
+                rippled: false,
+            };
             let (value, error) = match goal {
                 Goal::Ruin { reserve } => visit.ruin(reserve)?,
                 Goal::Capital { level } => visit.capital(level)?,
                 _ => return None,
             };
-            if error <= goal.allowance(value, goal.incremental_tolerance()) {
+            let rippled = visit.rippled;
+            if error <= goal.allowance(value, if opening { TOLERANCE } else { goal.incremental_tolerance() })
+            {
                 self.answers += 1;
                 return Some(Estimate {
                     incremental: true,
                     ..Estimate::new(value, error, Method::Transform)
                 });
+            }
+            if opening || rippled {
+                break;
             }
         }
         None
@@ -125,12 +146,9 @@ impl Visit<'_> {
     fn ruin(&mut self, reserve: f64) -> Option<(f64, f64)> {
         let read = |visit: &mut Self, window: i32| {
             let at = visit.sheet(window)?;
-            Some((*visit.page.sheets[at].1).as_ref()?.ruin(
-                &visit.terms,
-                visit.posterior,
-                reserve,
-                &mut visit.page.marks[0],
-            ))
+            let sheet = (*visit.page.sheets[at].1).as_ref()?;
+            visit.rippled |= sheet.rippled;
+            Some(sheet.ruin(&visit.terms, visit.posterior, reserve, &mut visit.page.marks[0]))
         };
         let share = reserve / self.page.scale;
         if share >= BOTTOM {
@@ -147,12 +165,9 @@ impl Visit<'_> {
         let mut window = 0;
         loop {
             let at = self.sheet(window)?;
-            match (*self.page.sheets[at].1).as_ref()?.capital(
-                &self.terms,
-                self.posterior,
-                level,
-                &mut self.page.marks[1],
-            ) {
+            let sheet = (*self.page.sheets[at].1).as_ref()?;
+            self.rippled |= sheet.rippled;
+            match sheet.capital(&self.terms, self.posterior, level, &mut self.page.marks[1]) {
                 Capital::Between(lower, upper) => {
                     let rounded = round_up(upper);
                     return Some((rounded, rounded - lower));

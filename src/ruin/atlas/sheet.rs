@@ -26,6 +26,8 @@ const SMOOTHING: f64 = 100.0;
 pub struct Sheet {
     top: f64,
     courses: Vec<Course>,
+    /// Whether lumpy losses put a ripple in ψ that is left in its error. That is still small beside the capital.
+    pub rippled: bool,
 }
 
 pub enum Capital {
@@ -46,12 +48,14 @@ impl Sheet {
         let fit = Fit::new(points.iter().map(|point| &point.0[..]).collect())
             .filter(|_| !points[0].1.never_falls())?;
         let mut courses: Vec<Course> = (0..points[0].1.len()).map(|_| Course::default()).collect();
+        let mut rippled = false;
         for states in islands(&points[0].1.generator) {
             let processes: Vec<Process> = points.iter().map(|point| point.1.restrict(&states)).collect();
             if processes.iter().all(Process::never_falls) {
                 continue;
             }
             let solves = solve(&processes, horizon, top)?;
+            rippled |= roughness(&solves[0], states.len(), top)[Axis::Phase as usize] > 3.0;
             for (j, &state) in states.iter().enumerate() {
                 let weights = only(j, states.len());
                 courses[state] = Course::new(&fit, &|point, x| {
@@ -60,7 +64,7 @@ impl Sheet {
                 })?;
             }
         }
-        Some(Self { top, courses })
+        Some(Self { top, courses, rippled })
     }
 
     /// ψ and its error. `marks` keeps where each course was last read.
@@ -145,12 +149,12 @@ fn solve(processes: &[Process], horizon: Horizon, top: f64) -> Option<Vec<Transf
     let (mut scratch, mut resolution) = (Scratch::default(), Resolution::LEAST);
     let first = loop {
         let curves = transform(centre).solve(resolution, &mut scratch).ok()?;
-        let [reserve, time, phase] = roughness(&curves, centre.len(), top);
+        let [reserve, time, _] = roughness(&curves, centre.len(), top);
         let axis = if reserve > time { Axis::Reserve } else { Axis::Time };
         let finer = resolution.half_step(axis).filter(|finer| transform(centre).work(*finer) <= MAX_WORK);
         match finer {
             _ if curves.drawn > 0.0 => return None,
-            _ if reserve.max(time) <= 1.0 => break Some(curves).filter(|_| phase < 6.0)?,
+            _ if reserve.max(time) <= 1.0 => break curves,
             // Far from the goal, a larger stride saves a solve.
             Some(finer) if reserve.max(time) > 300.0 => resolution = finer.half_step(axis)?,
             finer => resolution = finer?,

@@ -14,7 +14,7 @@ use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 use super::super::inversion::Edge;
-use super::super::lanes::{LANES, Lanes, add_scaled, vectorised};
+use super::super::lanes::{LANES, Lanes, add_scaled, in_turn, vectorised};
 use super::super::process::Catalogue;
 use super::super::spectrum::{Sample, TIME_DAMPING, time_rule};
 use super::super::transform::Resolution;
@@ -290,11 +290,11 @@ impl<'a> Sweep<'a> {
                     .map(move |(segment, &count)| segment.rate(cause, count, j));
                 each.enumerate().filter(|(_, rate)| *rate > 0.0)
             };
-            for (g, alpha) in forcing.iter_mut().zip(alphas) {
+            for (g, alpha) in in_turn(forcing.iter_mut().zip(alphas)) {
                 *g = *alpha * (0.5 * variance);
             }
             for (g, rate) in rates(Cause::Other) {
-                for (g, m) in forcing.iter_mut().zip(&self.laws[g][1][i].tails) {
+                for (g, m) in in_turn(forcing.iter_mut().zip(&self.laws[g][1][i].tails)) {
                     *g = *g - *m * rate;
                 }
             }
@@ -302,7 +302,7 @@ impl<'a> Sweep<'a> {
                 self.generator[(i, i)] - rates(Cause::Default).map(|(_, rate)| rate).sum::<f64>() - s,
             );
             let earning = Lanes::splat(income);
-            for ((f, alpha), g) in diagonal.iter_mut().zip(alphas).zip(&*forcing) {
+            for ((f, alpha), g) in in_turn(diagonal.iter_mut().zip(alphas).zip(&*forcing)) {
                 *f = *alpha * (*g + earning) + constant;
             }
             for (g, rate) in rates(Cause::Other) {
@@ -314,7 +314,7 @@ impl<'a> Sweep<'a> {
             if income > 0.0 || variance > 0.0 {
                 rising.push(i);
             } else {
-                for g in &mut *forcing {
+                for g in in_turn(&mut *forcing) {
                     *g = *g + earning;
                 }
             }
@@ -324,7 +324,8 @@ impl<'a> Sweep<'a> {
                     add_scaled(forcing, tails, (-rate).into());
                     continue;
                 };
-                for ((g, m), (density, phi)) in forcing.iter_mut().zip(tails).zip(densities.iter().zip(fewer))
+                for ((g, m), (density, phi)) in
+                    in_turn(forcing.iter_mut().zip(tails).zip(densities.iter().zip(fewer)))
                 {
                     *g = *g - (*m + *density * *phi) * rate;
                 }
@@ -382,7 +383,9 @@ impl<'a> Sweep<'a> {
             .ok_or(Failure::Singular)?;
         for (&j, &boundary) in rising.iter().zip(&found) {
             for (i, solution) in solution.chunks_exact_mut(points).enumerate() {
-                for (phi, inverse) in solution.iter_mut().zip(scratch.inverse.chunks_exact(size * size)) {
+                for (phi, inverse) in
+                    in_turn(solution.iter_mut().zip(scratch.inverse.chunks_exact(size * size)))
+                {
                     *phi = *phi + inverse[i * size + j] * Lanes::splat(boundary);
                 }
             }

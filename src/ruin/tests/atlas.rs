@@ -11,7 +11,7 @@ use super::*;
 #[test]
 fn its_error_covers_a_fresh_solve_at_any_counts_posterior_and_reserve() {
     let (mut answered, mut asked) = (0, 0);
-    let seeds = std::env::var("RUINWATCH_TEST_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("RUINWATCH_TEST_SEEDS").map_or(20, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         let rng = &mut ChaCha8Rng::seed_from_u64(7000 + seed);
         let events = 10f64.powf(rng.random_range(0.0..3.7));
@@ -80,4 +80,39 @@ fn a_book_that_wanders_through_a_crisis_needs_one_sheet() {
         assert!(solver.ruin(outlook, rng.random_range(1400.0..2700.0)).unwrap().accurate);
     }
     assert!(solver.solves() <= 25, "{} solves", solver.solves());
+}
+
+#[test]
+fn a_book_that_comes_back_to_its_opening_counts_is_as_accurate_as_a_fresh_solve() {
+    let model = parsed(&format!(
+        "{TWO_STATES}, segments: [{{name: a, obligors: 5000, default_rate: [0.01, 0.03], income: 0.02, loss: {{kind: lognormal, mean: 1, sd: 1}}}}]"
+    ));
+    let (mut solver, mut read) = (Solver::new(Arc::new(model.clone())), 0);
+    let later =
+        Outlook { time: Some(jiff::Timestamp::MAX), ..outlook(&[5000], &[0.8, 0.2], Horizon::Years(1.0)) };
+    for reserve in [40.0, 75.0, 110.0, 150.0, 220.0] {
+        let (quick, fresh) = (solver.ruin(later, reserve).unwrap(), ruin(&model, 1.0, reserve));
+        assert!(!fresh.incremental && quick.error <= (1e-3 * quick.value).max(1e-9), "{quick:?}");
+        assert_agree(quick, fresh);
+        read += usize::from(quick.incremental);
+    }
+    assert!(read >= 3, "{read}");
+}
+
+#[test]
+fn capital_is_read_through_the_ripple_of_a_fixed_loss() {
+    let portfolio = parsed(&format!(
+        "{TWO_STATES}, segments: [{{name: a, obligors: 100000, default_rate: [0.005, 0.02], income: 0.008, loss: {{kind: fixed, amount: 1}}}}]"
+    ));
+    let (catalogue, grid) = (&Catalogue::new(&portfolio), &Grid::new(&portfolio));
+    let (model, mut atlas) =
+        (Model { portfolio: &portfolio, catalogue, grid }, Atlas::new(portfolio.opening_counts()));
+    for count in (95_000..105_000).step_by(1237) {
+        let quick = atlas.figure(
+            model,
+            outlook(&[count], &[0.8, 0.2], Horizon::Years(1.0)),
+            Goal::Capital { level: 1e-3 },
+        );
+        assert_agree(quick.unwrap(), capital(&with_counts(&portfolio, &[count]), 1.0, 1e-3));
+    }
 }

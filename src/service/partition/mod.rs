@@ -33,7 +33,7 @@ const CONFIRM: Duration = Duration::from_secs(15);
 const PROBATION: Duration = Duration::from_secs(10);
 const MAX_OUTPUT_BYTES: usize = 4 << 20;
 const MAX_WAIT: Duration = Duration::from_millis(50);
-/// On a backlog, commits are spaced out up to this far, so that they take about a fifth of the time.
+/// On a backlog, commits are spaced out up to this far, so that they take about a twentieth of the time.
 const MAX_SPACING: Duration = Duration::from_secs(1);
 
 /// A partition's number, and how many there are.
@@ -128,7 +128,7 @@ impl<'a, L: Link> Owner<'a, L> {
             Polled::Nothing => {}
         }
         let spacing =
-            if self.caught_up.1 { interval } else { interval.max((4 * self.commit_took).min(MAX_SPACING)) };
+            if self.caught_up.1 { interval } else { interval.max((19 * self.commit_took).min(MAX_SPACING)) };
         let urgent = self.caught_up.0 && !self.shard.draft.notices.is_empty();
         if urgent || self.shard.draft.bytes > MAX_OUTPUT_BYTES || elapsed(committed_at, now) >= spacing {
             self.commit(false)?;
