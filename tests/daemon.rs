@@ -2,6 +2,7 @@
 
 mod common;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use common::daemon::{Daemon, client, produce, read};
@@ -9,7 +10,7 @@ use common::hook::Hook;
 use common::{json_lines, project_file, ruinwatch, write};
 use nix::sys::signal::Signal;
 use rdkafka::mocking::MockCluster;
-use rdkafka::producer::DefaultProducerContext;
+use rdkafka::producer::{BaseRecord, DefaultProducerContext, ThreadedProducer};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -412,5 +413,43 @@ fn a_what_if_from_live_state_is_the_one_from_the_same_events_and_changes_nothing
     let ruin = expected["ruin"][0]["probability"].as_f64().unwrap();
     assert_eq!(fleet["portfolios"][0]["used"], ruin / detail["limits"][0]["limit"].as_f64().unwrap());
     assert_eq!(daemon.json("/status/portfolios/p/curves")["by_horizon"][3][1], ruin);
+    daemon.terminate();
+}
+
+#[test]
+fn a_silent_feed_is_noticed_while_another_on_its_partition_never_pauses() {
+    let portfolio = |name: &str| {
+        format!(
+            "[[portfolios]]\nname = {name:?}\nreserve = 1\nsilence = \"2s\"\nsegments = [{{ name = \"a\" }}]\n"
+        )
+    };
+    let Setup { brokers, config, .. } = &setup("", &(portfolio("busy") + &portfolio("quiet")));
+    let mut settings = rdkafka::ClientConfig::new();
+    let producer: ThreadedProducer<DefaultProducerContext> =
+        settings.set("bootstrap.servers", brokers).create().unwrap();
+    let (mut daemon, flowing) = (Daemon::run(config), AtomicBool::new(true));
+    let firing = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for id in (0..8000).take_while(|_| flowing.load(Relaxed)) {
+                let event =
+                    json!({ "id": id, "time": "2024-01-01", "portfolio": "busy", "type": "heartbeat" })
+                        .to_string();
+                producer.send(BaseRecord::to("ruinwatch.events").key("busy").payload(&event)).unwrap();
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        });
+        daemon.wait_until_ready();
+        let firing = daemon.wait_for("an alert", |daemon| {
+            Some(daemon.json("/api/v1/alerts")).filter(|all| *all != json!([]))
+        });
+        flowing.store(false, Relaxed);
+        firing
+    });
+    assert_eq!(firing.as_array().unwrap().len(), 1);
+    assert_eq!((&firing[0]["name"], &firing[0]["portfolio"]), (&json!("FeedSilent"), &json!("quiet")));
+    assert!(
+        daemon.metrics()["events_total{outcome=\"applied\",type=\"heartbeat\"}"] < 7000.0,
+        "it waited for the flow to end"
+    );
     daemon.terminate();
 }

@@ -62,6 +62,7 @@ impl Analyst {
                 alerts.push(alert);
             }
         }
+        solver.leave_opening(&standing.counts);
         alerts
     }
 
@@ -136,6 +137,7 @@ impl Analyst {
             // Its first event may be long in coming, and most likely changes the counts.
             self.solver.release_opening();
         }
+        self.solver.leave_opening(&standing.counts);
         let mut assessment = Assessment::new(portfolio, standing, events, headline);
         if let Some(slow) = slow {
             assessment.further = slow.further.clone();

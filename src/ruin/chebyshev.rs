@@ -2,7 +2,7 @@
 
 use std::f64::consts::PI;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Chebyshev {
     pub points: Vec<f64>,
 }

@@ -240,17 +240,29 @@ impl TransformCurves {
         reading
     }
 
-    fn interpolate(&self, weights: &[f64], reserve: f64, earned: f64) -> Reading {
+    /// One state's value at one of the phases, and its error. With no phases, that is phase 0.
+    pub fn read_one(&self, state: usize, phase: usize, reserve: f64) -> (f64, f64) {
+        let ((i, cubic), errors) = (self.stencil(reserve), &self.errors[state]);
+        let curve = &self.values[state * (self.values.len() / self.errors.len()) + phase];
+        let value: f64 = cubic.iter().zip(&curve[i - 1..]).map(|(c, value)| c * value).sum();
+        let error: f64 =
+            errors[i].iter().zip(errors[i + 1]).map(|(left, right)| f64::from(left.max(right))).sum();
+        (value, error + self.absolute_floor + RELATIVE_FLOOR * value.abs())
+    }
+
+    /// The point at or below a reserve, and the weights of a cubic through the four from the one before it.
+    #[inline]
+    fn stencil(&self, reserve: f64) -> (usize, [f64; 4]) {
         let position =
             (reserve / self.step - self.first as f64).clamp(2.0, self.values[0].len() as f64 - 4.0);
         let i = position as usize;
         let t = position - i as f64;
-        let cubic = [
-            -t * (t - 1.0) * (t - 2.0) / 6.0,
-            (t + 1.0) * (t - 1.0) * (t - 2.0) / 2.0,
-            -(t + 1.0) * t * (t - 2.0) / 2.0,
-            (t + 1.0) * t * (t - 1.0) / 6.0,
-        ];
+        let (outer, inner) = (t * (t - 1.0) * (1.0 / 6.0), (t + 1.0) * (t - 2.0) * 0.5);
+        (i, [-outer * (t - 2.0), inner * (t - 1.0), -inner * t, outer * (t + 1.0)])
+    }
+
+    fn interpolate(&self, weights: &[f64], reserve: f64, earned: f64) -> Reading {
+        let (i, cubic) = self.stencil(reserve);
         let phases = self.values.len() / weights.len();
         let mut by_phase: SmallVec<[f64; 9]> = smallvec::smallvec![0.0; phases];
         let mut reading = Reading { method: Method::Transform, drawn: self.drawn, ..Reading::default() };

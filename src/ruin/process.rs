@@ -7,7 +7,7 @@ use std::sync::Arc;
 use nalgebra::DMatrix;
 
 use super::{Complex, tail::Tail};
-use crate::model::{Cause, LossLaw, PerState, Portfolio, reachability};
+use crate::model::{Cause, LossLaw, PerState, Portfolio, by_state, reachability};
 
 #[derive(Debug, Clone)]
 pub struct Process {
@@ -16,6 +16,8 @@ pub struct Process {
     pub income: PerState<f64>,
     pub variance: PerState<f64>,
     pub streams: Vec<Stream>,
+    /// If it is centred, the income less the expected losses. Outflows are then less the expected losses too.
+    pub margins: Option<PerState<f64>>,
 }
 
 /// All the losses that share one law.
@@ -99,6 +101,7 @@ impl Catalogue {
             income: states.clone().map(|j| portfolio.income(counts, j)).collect(),
             variance: states.map(|j| portfolio.variance(counts, j)).collect(),
             streams,
+            margins: None,
         }
     }
 }
@@ -141,7 +144,24 @@ impl Process {
             income: pick(&self.income),
             variance: pick(&self.variance),
             streams: streams.filter(Stream::occurs).collect(),
+            margins: self.margins.as_deref().map(pick),
         }
+    }
+
+    /// The same κ with no cancellation between income and losses, if some state's margin is thin. Inversion in time
+    /// would magnify that rounding error. It shifts g by a constant, which c absorbs where the reserve can rise.
+    pub fn centred(&self) -> Option<Self> {
+        let losses = by_state(self.len(), |j| self.yearly(j, Tail::mass));
+        let each = || self.income.iter().zip(&losses);
+        let thin = each().any(|(income, losses)| (income - losses).abs() < 0.3 * income);
+        let margins = Some(each().map(|(income, losses)| income - losses).collect());
+        (thin && each().all(|(income, losses)| *income > 0.05 * losses))
+            .then(|| Self { margins, ..self.clone() })
+    }
+
+    /// What the outflow is taken from.
+    pub fn inflow(&self, state: usize) -> f64 {
+        self.margins.as_ref().unwrap_or(&self.income)[state]
     }
 
     /// Whether the reserve can move up in this state.
@@ -171,7 +191,11 @@ impl Process {
     pub fn outflow(&self, alpha: Complex) -> PerState<(Complex, Complex)> {
         let mut totals: PerState<_> = smallvec::smallvec![(Complex::ZERO, Complex::ZERO); self.len()];
         for stream in &self.streams {
-            let (value, slope) = stream.tail.transform(alpha);
+            let (value, slope) = if self.margins.is_some() {
+                stream.tail.centred::<true>(alpha)
+            } else {
+                stream.tail.transform(alpha)
+            };
             for (total, &rate) in totals.iter_mut().zip(&stream.rates).filter(|(_, rate)| **rate > 0.0) {
                 *total = (total.0 + value * rate, total.1 + slope * rate);
             }
@@ -194,6 +218,6 @@ impl Process {
 
     /// κ_j(α), given the state's `outflow` there.
     pub fn exponent(&self, state: usize, alpha: Complex, outflow: Complex) -> Complex {
-        alpha * (self.income[state] + 0.5 * self.variance[state] * alpha - outflow)
+        alpha * (self.inflow(state) + 0.5 * self.variance[state] * alpha - outflow)
     }
 }

@@ -255,7 +255,7 @@ impl Roots {
         let mut slopes = PerState::new();
         for (j, (outflow, slope)) in self.outflow(alpha).into_iter().enumerate() {
             matrix[(j, j)] = process.exponent(j, alpha, outflow) + process.generator[(j, j)] - at.s;
-            slopes.push(process.income[j] + process.variance[j] * alpha - outflow - alpha * slope);
+            slopes.push(process.inflow(j) + process.variance[j] * alpha - outflow - alpha * slope);
         }
         (matrix, slopes)
     }

@@ -14,8 +14,8 @@ use crate::model::PerState;
 
 #[derive(Debug, Default)]
 pub struct Scratch {
-    /// The window's top, and each law's m(α) along its line.
-    top: f64,
+    /// The window's top and whether the process is centred, and each law's m(α) along that line.
+    line: (f64, bool),
     tails: Vec<(Arc<Tail>, Vec<Complex>)>,
     /// For one process and horizon: the roots at the last time node, and what was found at each.
     march: Option<(Roots, Vec<Boundary>)>,
@@ -37,7 +37,8 @@ impl Scratch {
         top: f64,
         frequencies: usize,
     ) -> Vec<(Complex, PerState<Complex>)> {
-        if std::mem::replace(&mut self.top, top) != top {
+        let centred = process.margins.is_some();
+        if std::mem::replace(&mut self.line, (top, centred)) != (top, centred) {
             self.tails.clear();
         }
         let alphas = line(top, frequencies);
@@ -51,7 +52,9 @@ impl Scratch {
                 },
             );
             let values = &mut self.tails[at].1;
-            values.extend(alphas.iter().skip(values.len()).map(|alpha| stream.tail.value(*alpha)));
+            values.extend(alphas.iter().skip(values.len()).map(|alpha| {
+                if centred { stream.tail.centred::<false>(*alpha).0 } else { stream.tail.value(*alpha) }
+            }));
             for ((_, totals), value) in outflows.iter_mut().zip(&*values) {
                 totals.iter_mut().zip(&stream.rates).for_each(|(total, rate)| *total += value * rate);
             }

@@ -19,8 +19,8 @@ use crate::model::{Cost, Counts, Horizon, Portfolio, Segment, by_state};
 
 /// A deterministic figure whose error is above this share of it is simulated too, and the better is given.
 const DOUBTFUL: f64 = 0.012;
-/// How often the curves at the opening counts are let go when the atlas has taken over, before they are kept for good.
-const RELEASES: u8 = 4;
+/// How often the curves at the opening counts are let go, before they are kept for good.
+const RELEASES: u8 = 8;
 
 #[derive(Debug)]
 pub struct Solver {
@@ -87,7 +87,6 @@ impl Solver {
         if let Some(atlas) = atlas
             && let Some(figure) = atlas.figure(Model { portfolio, catalogue, grid }, outlook, goal)
         {
-            self.release_opening();
             return Ok(figure);
         }
         self.at_opening(outlook, goal).map_or_else(|| self.by_engine(outlook, goal), Ok)
@@ -98,6 +97,13 @@ impl Solver {
         if let (true, released @ ..RELEASES) = self.opening {
             self.cache.forget(&self.portfolio.opening_counts());
             self.opening = (false, released + 1);
+        }
+    }
+
+    /// The same, if the book has left those counts.
+    pub fn leave_opening(&mut self, counts: &[u64]) {
+        if self.opening.0 && self.atlas.as_ref().is_some_and(|atlas| !atlas.is_opening(counts)) {
+            self.release_opening();
         }
     }
 

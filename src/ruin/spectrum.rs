@@ -55,7 +55,8 @@ pub fn taper(position: f64, steepness: f64) -> f64 {
     libm::erfc((position - 0.5) * steepness) / 2.0
 }
 
-/// `line` has each α with its outflows. A sample's `growth` is left at 0 unless it is wanted.
+/// `line` has each α with its outflows. A sample's `growth` is left at 0 unless it is wanted. Also gives how much
+/// the sums magnify rounding errors.
 pub fn finite(
     process: &Process,
     (years, resolution): (f64, Resolution),
@@ -63,12 +64,16 @@ pub fn finite(
     phases: Option<Phases<'_>>,
     growth: bool,
     scratch: &mut Scratch,
-) -> Result<Spectrum, Failure> {
+) -> Result<(Spectrum, f64), Failure> {
     let frequency = |(alpha, outflow): &(Complex, PerState<Complex>)| Frequency {
         diagonal: by_state(process.len(), |j| {
             process.exponent(j, *alpha, outflow[j]) + process.generator[(j, j)]
         }),
         forcing: forcing(process, *alpha, outflow.iter().copied()).collect(),
+        sizes: by_state(process.len(), |j| {
+            outflow[j].l1_norm() + (process.inflow(j) - outflow[j]).l1_norm()
+                - process.generator[(j, j)] / alpha.l1_norm()
+        }),
         ripples: phases
             .iter()
             .flat_map(|all| all.points.iter().map(|&phase| images(*alpha, all.span, phase)))

@@ -26,6 +26,8 @@ pub struct Frequency {
     /// Of F at s = 0.
     pub diagonal: PerState<Complex>,
     pub forcing: PerState<Complex>,
+    /// Of the parts of each row, to which its rounding error is in proportion.
+    pub sizes: PerState<f64>,
     /// What each phase adds to g/s, if there are phases.
     pub ripples: Vec<Complex>,
 }
@@ -40,18 +42,19 @@ struct Block<'a> {
     growth: bool,
 }
 
-/// The value, its change from either side, and its growth.
-type Sums = [Lanes; 4];
+/// The value, its change from either side, its growth, and the squares of weight / (s · pivot).
+type Sums = [Lanes; 5];
 
+/// Also gives the root of the sum of squares of the terms that rounding brings. That is large where F is nearly singular.
 pub fn sum_nodes(
     generator: &DMatrix<f64>,
     nodes: &[TimeNode],
     line: &[Frequency],
     growth: bool,
-) -> Result<Spectrum, Failure> {
+) -> Result<(Spectrum, f64), Failure> {
     let (size, phases) = (generator.nrows(), line[0].ripples.len());
     let mut spectrum: Spectrum = (0..size * phases.max(1)).map(|_| Vec::with_capacity(line.len())).collect();
-    let mut sums = vec![Sums::default(); spectrum.len()];
+    let (mut sums, mut noise) = (vec![Sums::default(); spectrum.len()], 0.0);
     for chunk in line.chunks(LANES) {
         let block = Block {
             diagonal: (0..size).map(|j| Lanes::of(chunk, |at| at.diagonal[j])).collect(),
@@ -63,6 +66,12 @@ pub fn sum_nodes(
         };
         sums.fill(Sums::default());
         if sum_block(&block, &mut sums) {
+            for (j, sums) in sums.iter().step_by(phases.max(1)).enumerate() {
+                let squares = |(lane, at): (usize, &Frequency)| {
+                    Lanes::get(&sums[4..], lane).l1_norm() * at.sizes[j].powi(2)
+                };
+                noise += chunk.iter().enumerate().map(squares).sum::<f64>();
+            }
             for (curve, sums) in spectrum.iter_mut().zip(&sums) {
                 curve.extend((0..chunk.len()).map(|lane| {
                     let sum = |at: usize| Lanes::get(&sums[at..], lane);
@@ -73,12 +82,12 @@ pub fn sum_nodes(
             for frequency in chunk {
                 spectrum
                     .iter_mut()
-                    .zip(with_pivoting(generator, nodes, frequency)?)
+                    .zip(with_pivoting(generator, nodes, frequency, &mut noise)?)
                     .for_each(|(curve, sum)| curve.push(sum));
             }
         }
     }
-    Ok(spectrum)
+    Ok((spectrum, noise.sqrt()))
 }
 
 vectorised! {
@@ -115,8 +124,10 @@ fn eliminate(size: usize, block: &Block<'_>, sums: &mut [Sums], room: &mut [Lane
         for k in 0..size {
             let reciprocal = matrix[k * size + k].recip();
             matrix[k * size + k] = reciprocal;
+            let squares = reciprocal.squares();
+            sums[k * phases][4] = sums[k * phases][4] + squares * (node.reciprocal * node.weight).norm_sqr();
             if k + 1 < size {
-                strain = strain + (reciprocal * couplings[k * size + k]).squares();
+                strain = strain + squares * couplings[k * size + k].powi(2);
             }
             for i in k + 1..size {
                 let factor = matrix[i * size + k] * reciprocal;
@@ -160,6 +171,7 @@ fn with_pivoting(
     generator: &DMatrix<f64>,
     nodes: &[TimeNode],
     at: &Frequency,
+    noise: &mut f64,
 ) -> Result<Vec<Sample>, Failure> {
     let (size, phases) = (generator.nrows(), at.ripples.len().max(1));
     let mut sums = vec![Sample::default(); size * phases];
@@ -167,6 +179,9 @@ fn with_pivoting(
         let entry =
             |i: usize, j: usize| if i == j { at.diagonal[i] - node.s } else { generator[(i, j)].into() };
         let factors = DMatrix::from_fn(size, size, entry).lu();
+        let term =
+            |(pivot, size): (&Complex, &f64)| (node.reciprocal * node.weight * size / pivot).norm_sqr();
+        *noise += factors.u().diagonal().iter().zip(&at.sizes).map(term).sum::<f64>();
         for phase in 0..phases {
             let ripple = at.ripples.get(phase).copied().unwrap_or_default();
             let target = DVector::from_fn(size, |j, _| {
@@ -203,14 +218,15 @@ mod tests {
                     .map(|j| if (m, j) == (9, 0) && size > 1 { 12.0.into() } else { number(m + j) })
                     .collect(),
                 forcing: (0..size).map(|j| number(2 * m + j)).collect(),
+                sizes: (0..size).map(|_| 1.0).collect(),
                 ripples: (0..phases).map(|phase| number(m + phase)).collect(),
             };
             let (nodes, line): (Vec<_>, Vec<_>) =
                 ((0..4).map(node).collect(), (0..19).map(frequency).collect());
-            let spectrum = sum_nodes(&generator, &nodes, &line, true).unwrap();
+            let spectrum = sum_nodes(&generator, &nodes, &line, true).unwrap().0;
             for (m, frequency) in line.iter().enumerate() {
                 for (curve, want) in
-                    spectrum.iter().zip(with_pivoting(&generator, &nodes, frequency).unwrap())
+                    spectrum.iter().zip(with_pivoting(&generator, &nodes, frequency, &mut 0.0).unwrap())
                 {
                     let parts =
                         |sample: Sample| [sample.value, sample.change[0], sample.change[1], sample.growth];

@@ -67,6 +67,7 @@ struct Argument {
     alpha: Complex,
     inverse: Complex,
     size: f64,
+    centred: bool,
 }
 
 /// The transform of the nodes so far, and the last x at which exp(−αx)/α was needed, since panels share their ends.
@@ -127,35 +128,54 @@ impl Tail {
 
     /// m(α) and its derivative.
     pub fn transform(&self, alpha: Complex) -> (Complex, Complex) {
-        self.evaluate::<true>(alpha)
+        self.evaluate::<true>(alpha, false)
+    }
+
+    /// m(α) − m(0) to full precision, however small it is, and its derivative if `SLOPE`.
+    pub fn centred<const SLOPE: bool>(&self, alpha: Complex) -> (Complex, Complex) {
+        self.evaluate::<SLOPE>(alpha, true)
+    }
+
+    /// The m(0) that `centred` takes off.
+    pub fn mass(&self) -> f64 {
+        if self.law.is_exponential() {
+            self.law.mean()
+        } else {
+            self.root().map_or(0.0, |root| root.moments[0])
+        }
     }
 
     /// m(α) alone.
     pub fn value(&self, alpha: Complex) -> Complex {
         let Some(amount) = self.fixed.filter(|_| alpha != Complex::ZERO) else {
-            return self.evaluate::<false>(alpha).0;
+            return self.evaluate::<false>(alpha, false).0;
         };
-        // 1 − exp(−α·amount), with no cancellation near 0.
-        let (fall, (sine, cosine)) = ((-alpha.re * amount).exp_m1(), (alpha.im * amount / 2.0).sin_cos());
-        let turn = 2.0 * (1.0 + fall) * sine;
-        Complex::new(turn * sine - fall, turn * cosine) * alpha.inv()
+        -exp_m1(-alpha * amount) * alpha.inv()
     }
 
-    fn evaluate<const SLOPE: bool>(&self, alpha: Complex) -> (Complex, Complex) {
+    fn evaluate<const SLOPE: bool>(&self, alpha: Complex, centred: bool) -> (Complex, Complex) {
         if alpha == Complex::ZERO {
-            return (self.mean().into(), Complex::ZERO);
+            return (if centred { Complex::ZERO } else { self.mean().into() }, Complex::ZERO);
         }
         if let Some(root) = (!self.law.is_exponential()).then(|| self.root()).flatten() {
             let mut sums = Default::default();
             root.add::<SLOPE>(
-                &Argument { alpha, inverse: alpha.inv(), size: alpha.norm_sqr().sqrt() },
+                &Argument { alpha, inverse: alpha.inv(), size: alpha.norm_sqr().sqrt(), centred },
                 &mut sums,
             );
             return (sums.value, sums.slope);
         }
         let value = self.mean() / (1.0 + alpha * self.mean());
-        (value, -value * value)
+        (if centred { -alpha * self.mean() * value } else { value }, -value * value)
     }
+}
+
+/// exp(z) − 1, with no cancellation near 0.
+#[inline]
+fn exp_m1(z: Complex) -> Complex {
+    let (growth, (sine, cosine)) = (z.re.exp_m1(), (z.im / 2.0).sin_cos());
+    let turn = 2.0 * (1.0 + growth) * sine;
+    Complex::new(growth - turn * sine, turn * cosine)
 }
 
 fn panels(law: &LossLaw) -> Vec<Node> {
@@ -295,18 +315,27 @@ impl Node {
     }
 
     fn add<const SLOPE: bool>(&self, at: &Argument, sums: &mut Sums) {
-        let Argument { alpha, inverse, size } = *at;
+        let Argument { alpha, inverse, size, centred } = *at;
+        let mass = if centred { self.moments[0] } else { 0.0 };
         if alpha.re > self.faded {
+            sums.value -= mass;
             return;
         }
         let (centre, half) = ((self.left + self.right) / 2.0, (self.right - self.left) / 2.0);
         if size * half <= TAYLOR_RADIUS {
-            let terms = if size * half <= 0.25 * TAYLOR_RADIUS { 2 * TERMS / 3 } else { TERMS };
-            let (value, slope) = horner::<SLOPE>(&self.moments[..terms], -alpha * half);
-            let decay = (-alpha * centre).exp();
-            sums.value += decay * value;
+            let (z, terms) = (-alpha * half, if size * half <= 0.25 * TAYLOR_RADIUS { 17 } else { TERMS });
+            let (rest, slope) = horner::<SLOPE>(&self.moments[1..terms], z);
+            let value = self.moments[0] + z * rest;
+            let (decay, part) = if centred {
+                let change = exp_m1(-alpha * centre);
+                (1.0 + change, z * rest + change * value)
+            } else {
+                let decay = (-alpha * centre).exp();
+                (decay, decay * value)
+            };
+            sums.value += part;
             if SLOPE {
-                sums.slope -= decay * (centre * value + half * slope);
+                sums.slope -= decay * (centre * value + half * (rest + z * slope));
             }
             return;
         }
@@ -315,6 +344,7 @@ impl Node {
             // Integration by parts, which ends because the tail is a polynomial.
             Shape::Panel(ends) => {
                 let step = inverse * half.recip();
+                sums.value -= mass;
                 for (x, derivatives, sign) in [(self.left, &ends[0], 1.0), (self.right, &ends[1], -1.0)] {
                     let (value, slope) = horner::<SLOPE>(derivatives, step);
                     sums.end.take_if(|end| end.0 != x);
@@ -382,6 +412,13 @@ mod tests {
                 let alpha = Complex::new(alpha.0, alpha.1);
                 assert!(
                     (tail.value(alpha) / tail.transform(alpha).0 - 1.0).norm() < 1e-13,
+                    "{tail:?} {alpha}"
+                );
+                let centred = tail.centred::<false>(alpha).0;
+                assert!((centred + tail.mass() - tail.value(alpha)).norm() < 1e-13, "{tail:?} {alpha}");
+                let tangent = -alpha * tail.law.second_moment() / 2.0;
+                assert!(
+                    alpha.norm() > 1e-7 || (centred - tangent).norm() <= 1e-6 * tangent.norm(),
                     "{tail:?} {alpha}"
                 );
             }

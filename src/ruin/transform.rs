@@ -4,7 +4,7 @@ use std::f64::consts::{PI, TAU};
 
 use super::chebyshev::Chebyshev;
 use super::curves::Axis;
-use super::inversion::{Check, Edge, PERIOD, TransformCurves};
+use super::inversion::{Check, Edge, PERIOD, RESERVE_DAMPING, TransformCurves};
 use super::spectrum::{self, Phases, Sample, TIME_DAMPING};
 use super::{Failure, long_run::LongRun, process::Process, ripple::Ripple, scratch::Scratch};
 use crate::model::Horizon;
@@ -13,6 +13,9 @@ use crate::model::Horizon;
 pub fn time_floor() -> f64 {
     (-TIME_DAMPING).exp() + 1e-10
 }
+
+/// What a term of the sum is off by, as a share of the size of its parts.
+const ROUNDING: f64 = 7e-16;
 
 /// The size of the grid along each `Axis`. At phase 0, a lattice law's ripple is bounded but not computed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -50,7 +53,7 @@ impl Resolution {
         (self.0[Axis::Phase as usize] as u8).checked_sub(1)
     }
 
-    fn doubled(self, axis: Axis) -> Option<Self> {
+    pub fn doubled(self, axis: Axis) -> Option<Self> {
         self.grown(axis, |size| if axis == Axis::Phase { size + 1 } else { 2 * size })
     }
 
@@ -107,14 +110,17 @@ impl Transform<'_> {
     }
 
     pub fn solve(&self, resolution: Resolution, scratch: &mut Scratch) -> Result<TransformCurves, Failure> {
-        let line = scratch.outflows(self.process, self.top, resolution.frequencies());
+        let centred = (self.horizon != Horizon::Infinite).then(|| self.process.centred()).flatten();
+        let process = centred.as_ref().unwrap_or(self.process);
+        let line = scratch.outflows(process, self.top, resolution.frequencies());
         let phases = self.summable(resolution).zip(resolution.phase_level().map(Chebyshev::new));
         let (spectrum, absolute_floor) = match self.horizon {
             Horizon::Years(years) => {
                 let phases = phases.as_ref().map(|(span, rule)| Phases { span: *span, points: &rule.points });
                 let (times, growth) = ((years, resolution), self.missed(resolution).next().is_some());
-                let spectrum = spectrum::finite(self.process, times, &line, phases, growth, scratch)?;
-                (spectrum, time_floor())
+                let (spectrum, noise) = spectrum::finite(process, times, &line, phases, growth, scratch)?;
+                let noise = ROUNDING * noise * (RESERVE_DAMPING / PERIOD).exp() / (PERIOD * self.top);
+                (spectrum, time_floor().max(noise))
             }
             Horizon::Infinite => {
                 let long_run = LongRun::new(self.process)?;

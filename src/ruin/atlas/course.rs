@@ -11,7 +11,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::super::inversion::LOWEST;
 use super::super::quantile::{Hint, descent};
-use super::sheet::{SOUND, TOP};
+use super::{sheet::TOP, solves::SOUND};
 use crate::numeric::narrow;
 
 /// The knots end where ψ is this small, or this near to 1.

@@ -8,6 +8,7 @@ mod cell;
 mod course;
 mod design;
 mod sheet;
+mod solves;
 
 use std::sync::Arc;
 
@@ -18,8 +19,8 @@ use super::quantile::round_up;
 use super::shared::{Shared, fingerprint};
 use super::{Estimate, Goal, Method, Outlook};
 use crate::model::{Counts, Horizon, PerState, Portfolio, Segment, by_state};
-use cell::{Cell, LEVELS, Terms};
-use sheet::{BOTTOM, Capital, Sheet, TOP};
+use cell::{Cell, LEVELS};
+use sheet::{BOTTOM, Capital, Place, Sheet, TOP};
 
 const MAX_PAGES: usize = 32;
 /// Each window's reserves are this many times those of the one below. Window 0 holds the capital of the worst state.
@@ -61,8 +62,7 @@ struct Page {
 struct Visit<'a> {
     model: Model<'a>,
     page: &'a mut Page,
-    terms: Terms,
-    posterior: &'a [f64],
+    place: Place<'a>,
     solves: &'a mut u64,
     /// Whether the error of a sheet that it read is one that smaller cells would have too.
     rippled: bool,
@@ -90,14 +90,9 @@ impl Atlas {
         for level in 0..LEVELS {
             let at = self.page(model, level, horizon, counts);
             let page = Some(&mut self.pages[at]).filter(|page| page.cell.pays())?;
-            let mut visit = Visit {
-                terms: page.cell.terms(counts),
-                model,
-                page,
-                posterior,
-                solves: &mut self.solves,
-                rippled: false,
-            };
+            let earned = &|state: usize| model.portfolio.income(counts, state) * horizon.years();
+            let place = Place { terms: page.cell.terms(counts), posterior, earned };
+            let mut visit = Visit { place, model, page, solves: &mut self.solves, rippled: false };
             let (value, error) = match goal {
                 Goal::Ruin { reserve } => visit.ruin(reserve)?,
                 Goal::Capital { level } => visit.capital(level)?,
@@ -148,7 +143,7 @@ impl Visit<'_> {
             let at = visit.sheet(window)?;
             let sheet = (*visit.page.sheets[at].1).as_ref()?;
             visit.rippled |= sheet.rippled;
-            Some(sheet.ruin(&visit.terms, visit.posterior, reserve, &mut visit.page.marks[0]))
+            Some(sheet.ruin(&visit.place, reserve, &mut visit.page.marks[0]))
         };
         let share = reserve / self.page.scale;
         if share >= BOTTOM {
@@ -167,7 +162,7 @@ impl Visit<'_> {
             let at = self.sheet(window)?;
             let sheet = (*self.page.sheets[at].1).as_ref()?;
             self.rippled |= sheet.rippled;
-            match sheet.capital(&self.terms, self.posterior, level, &mut self.page.marks[1]) {
+            match sheet.capital(&self.place, level, &mut self.page.marks[1]) {
                 Capital::Between(lower, upper) => {
                     let rounded = round_up(upper);
                     return Some((rounded, rounded - lower));

@@ -1,33 +1,43 @@
 //! The courses of every state, for one cell of counts and one window of reserves.
 
-use super::super::curves::Axis;
-use super::super::inversion::TransformCurves;
-use super::super::long_run::LongRun;
+use smallvec::SmallVec;
+
+use super::super::chebyshev::Chebyshev;
 use super::super::process::{Process, islands};
-use super::super::quantile::excess;
-use super::super::ripple;
-use super::super::scratch::Scratch;
-use super::super::transform::{Resolution, Transform};
+use super::super::quantile::{Hint, descent, excess};
 use super::cell::Terms;
 use super::course::{Course, Fit, Piece};
-use crate::model::{Horizon, PerState, by_state};
+use super::solves::solve;
+use crate::model::{Horizon, by_state};
 
 /// The reserves that a sheet serves, as shares of its top. The solves reach further, since the curves slide.
 pub const BOTTOM: f64 = 0.255;
 pub const TOP: f64 = 0.8;
-/// The solves are refined until they are accurate from this share upwards.
-pub const SOUND: f64 = 0.2;
-/// The most that one solve may cost, by `Transform::work`.
-const MAX_WORK: f64 = 1e9;
-/// With fewer losses than this within the horizon, a lumpy law leaves kinks in ψ.
-const SMOOTHING: f64 = 100.0;
+/// Where capital is found by a plain search, it is to this share of itself.
+const PRECISION: f64 = 2e-5;
 
 #[derive(Debug)]
 pub struct Sheet {
     top: f64,
-    courses: Vec<Course>,
-    /// Whether lumpy losses put a ripple in ψ that is left in its error. That is still small beside the capital.
+    /// By state: one course, or one for each point of `phases`.
+    courses: Vec<Strand>,
+    /// Whether lumpy losses put a ripple in ψ that is left in its error. That may still be small beside the capital.
     pub rippled: bool,
+}
+
+#[derive(Debug)]
+enum Strand {
+    Smooth(Course),
+    /// If all losses are multiples of a span, ψ is smooth along each phase of the reserve plus the income to come.
+    Phased(Box<(f64, Chebyshev, Vec<Course>)>),
+}
+
+/// What a figure depends on besides the reserve.
+pub struct Place<'a> {
+    pub terms: Terms,
+    pub posterior: &'a [f64],
+    /// The income up to the horizon, in each state.
+    pub earned: &'a dyn Fn(usize) -> f64,
 }
 
 pub enum Capital {
@@ -38,54 +48,100 @@ pub enum Capital {
     Unknown,
 }
 
-fn only(state: usize, states: usize) -> PerState<f64> {
-    (0..states).map(|j| f64::from(j == state)).collect()
-}
-
 impl Sheet {
     /// From the process at each point, the centre first. `None` if its curves are not smooth.
     pub fn new(points: &[(Terms, Process)], horizon: Horizon, top: f64) -> Option<Self> {
         let fit = Fit::new(points.iter().map(|point| &point.0[..]).collect())
             .filter(|_| !points[0].1.never_falls())?;
-        let mut courses: Vec<Course> = (0..points[0].1.len()).map(|_| Course::default()).collect();
-        let mut rippled = false;
+        let courses = (0..points[0].1.len()).map(|_| Strand::Smooth(Course::default())).collect();
+        let mut sheet = Self { top, courses, rippled: false };
         for states in islands(&points[0].1.generator) {
             let processes: Vec<Process> = points.iter().map(|point| point.1.restrict(&states)).collect();
             if processes.iter().all(Process::never_falls) {
                 continue;
             }
-            let solves = solve(&processes, horizon, top)?;
-            rippled |= roughness(&solves[0], states.len(), top)[Axis::Phase as usize] > 3.0;
+            let (solves, rippled) = solve(&processes, horizon, top)?;
+            sheet.rippled |= rippled;
             for (j, &state) in states.iter().enumerate() {
-                let weights = only(j, states.len());
-                courses[state] = Course::new(&fit, &|point, x| {
-                    let reading = solves[point].read(&weights, x * top, 0.0);
-                    (reading.value, reading.error())
-                })?;
+                let course =
+                    |phase: usize| Course::new(&fit, &|point, x| solves[point].read_one(j, phase, x * top));
+                sheet.courses[state] = match solves[0].phases.clone() {
+                    None => Strand::Smooth(course(0)?),
+                    Some((span, rule)) => {
+                        let courses = (0..rule.points.len()).map(course).collect::<Option<_>>()?;
+                        Strand::Phased(Box::new((span, rule, courses)))
+                    }
+                };
             }
         }
-        Some(Self { top, courses, rippled })
+        Some(sheet)
     }
 
-    /// ψ and its error. `marks` keeps where each course was last read.
-    pub fn ruin(&self, terms: &[[f32; 4]], posterior: &[f64], reserve: f64, marks: &mut [u8]) -> (f64, f64) {
+    /// ψ and its error. `marks` keeps where each state was last read.
+    pub fn ruin(&self, place: &Place<'_>, reserve: f64, marks: &mut [u8]) -> (f64, f64) {
         let (x, mut sum) = ((reserve / self.top).min(4.0), (0.0, 0.0));
-        for ((course, chance), mark) in
-            self.courses.iter().zip(posterior).zip(marks).filter(|((_, chance), _)| **chance > 0.0)
+        for (state, ((strand, chance), mark)) in
+            self.courses.iter().zip(place.posterior).zip(marks).enumerate()
         {
-            let [value, _, error] = course.piece(x, terms, mark).read(x);
+            let mut read = |course: &Course| course.piece(x, &place.terms, mark).read(x);
+            let (value, error) = match strand {
+                _ if *chance == 0.0 => continue,
+                Strand::Smooth(course) => {
+                    let [value, _, error] = read(course);
+                    (value, error)
+                }
+                Strand::Phased(phased) => {
+                    let ((span, rule, courses), mut most) = (&**phased, 0.0f64);
+                    let each = courses.iter().map(read).inspect(|[.., error]| most = most.max(*error));
+                    let values: SmallVec<[f64; 17]> = each.map(|[value, ..]| value).collect();
+                    let (value, miss) =
+                        rule.interpolate(&values, ((reserve + (place.earned)(state)) / span).fract());
+                    // The phases' curves are alike, and so are their errors.
+                    (value.max(0.0), 1.25 * most + miss)
+                }
+            };
             sum = (sum.0 + chance * value, sum.1 + chance * error);
         }
         (sum.0.min(1.0), sum.1)
     }
 
-    /// By Newton's method on ln(ψ + error), from the reserve that the worst state alone would need.
-    pub fn capital(&self, terms: &[[f32; 4]], posterior: &[f64], level: f64, marks: &mut [u8]) -> Capital {
-        let states = || self.courses.iter().zip(posterior);
-        let alone = states()
-            .filter(|(_, chance)| **chance > level)
-            .map(|(course, chance)| course.reach(level / chance, terms));
-        let mut x = alone.fold(BOTTOM, f64::max).min(TOP);
+    /// The search starts from the reserve that the worst state alone would need.
+    pub fn capital(&self, place: &Place<'_>, level: f64, marks: &mut [u8]) -> Capital {
+        let (mut start, mut smooth) = (BOTTOM, true);
+        for (strand, chance) in self.courses.iter().zip(place.posterior) {
+            smooth &= matches!(strand, Strand::Smooth(_));
+            if *chance > level {
+                start = start.max(strand.middle().reach(level / chance, &place.terms));
+            }
+        }
+        if smooth && !self.rippled {
+            return self.newton(place, level, start.min(TOP), marks);
+        }
+        let mut search = |guess: f64, margin: f64| {
+            descent(Hint { guess, step: 5e-4 * guess, floor: BOTTOM * self.top }, PRECISION, |reserve| {
+                let (value, error) = self.ruin(place, reserve, marks);
+                Ok(if reserve > self.top { -1.0 } else { excess(value + margin * error, level) })
+            })
+        };
+        match search(start.min(TOP) * self.top, 1.0).and_then(|upper| Ok((search(upper, -1.0)?, upper))) {
+            Ok((_, upper)) if upper <= BOTTOM * self.top => Capital::Below,
+            Ok((lower, _)) if lower > TOP * self.top => Capital::Above,
+            Ok((lower, upper)) if lower > BOTTOM * self.top && upper < self.top => {
+                Capital::Between(lower * (1.0 - PRECISION), upper)
+            }
+            _ => Capital::Unknown,
+        }
+    }
+
+    /// On ln(ψ + error).
+    fn newton(
+        &self,
+        Place { terms, posterior, .. }: &Place<'_>,
+        level: f64,
+        mut x: f64,
+        marks: &mut [u8],
+    ) -> Capital {
+        let states = || self.courses.iter().map(Strand::middle).zip(*posterior);
         let mut pieces = by_state(posterior.len(), |_| Piece::default());
         let (mut low, mut high) = (0.0, 1.0);
         for _ in 0..30 {
@@ -125,57 +181,11 @@ impl Sheet {
     }
 }
 
-/// One connected group of states at each point, all at the resolution that the first needs.
-fn solve(processes: &[Process], horizon: Horizon, top: f64) -> Option<Vec<TransformCurves>> {
-    let centre = &processes[0];
-    let lumpy = centre.streams.iter().any(|stream| stream.tail.law.is_lumpy());
-    let smoothed = |j: usize| centre.yearly(j, |_| 1.0) * horizon.years() >= SMOOTHING;
-    let suited = match horizon {
-        Horizon::Years(_) => !lumpy || (0..centre.len()).all(smoothed),
-        Horizon::Infinite => {
-            !lumpy
-                && processes.iter().all(|each| {
-                    LongRun::new(each).is_ok_and(|run| {
-                        run.open.len() == each.len() && run.doom.iter().all(|doom| *doom == 0.0)
-                    })
-                })
-        }
-    };
-    if !suited || (centre.streams.is_empty() && centre.variance.contains(&0.0)) {
-        return None;
-    }
-    let ripples = ripple::ripples(centre, horizon, ripple::span(centre));
-    let transform = |process| Transform { process, horizon, top, span: None, ripples: &ripples };
-    let (mut scratch, mut resolution) = (Scratch::default(), Resolution::LEAST);
-    let first = loop {
-        let curves = transform(centre).solve(resolution, &mut scratch).ok()?;
-        let [reserve, time, _] = roughness(&curves, centre.len(), top);
-        let axis = if reserve > time { Axis::Reserve } else { Axis::Time };
-        let finer = resolution.half_step(axis).filter(|finer| transform(centre).work(*finer) <= MAX_WORK);
-        match finer {
-            _ if curves.drawn > 0.0 => return None,
-            _ if reserve.max(time) <= 1.0 => break curves,
-            // Far from the goal, a larger stride saves a solve.
-            Some(finer) if reserve.max(time) > 300.0 => resolution = finer.half_step(axis)?,
-            finer => resolution = finer?,
-        }
-    };
-    let others = processes[1..].iter().map(|process| {
-        scratch.forget_process();
-        transform(process).solve(resolution, &mut scratch).ok()
-    });
-    [Some(first)].into_iter().chain(others).collect()
-}
-
-/// The largest error along each `Axis`, as a multiple of what a solve may have.
-fn roughness(curves: &TransformCurves, states: usize, top: f64) -> [f64; 3] {
-    let mut most = [0.0f64; 3];
-    for weights in (0..states).map(|state| only(state, states)) {
-        for x in (0..=100).map(|step| SOUND + (1.0 - SOUND) * f64::from(step) / 100.0) {
-            let reading = curves.read(&weights, x * top, 0.0);
-            let allowed = (3e-4 * reading.value).max(1e-10);
-            most.iter_mut().zip(reading.errors).for_each(|(most, error)| *most = most.max(error / allowed));
+impl Strand {
+    fn middle(&self) -> &Course {
+        match self {
+            Self::Smooth(course) => course,
+            Self::Phased(phased) => &phased.2[phased.2.len() / 2],
         }
     }
-    most
 }

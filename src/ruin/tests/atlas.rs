@@ -100,7 +100,7 @@ fn a_book_that_comes_back_to_its_opening_counts_is_as_accurate_as_a_fresh_solve(
 }
 
 #[test]
-fn capital_is_read_through_the_ripple_of_a_fixed_loss() {
+fn the_ripple_of_a_fixed_loss_is_followed() {
     let portfolio = parsed(&format!(
         "{TWO_STATES}, segments: [{{name: a, obligors: 100000, default_rate: [0.005, 0.02], income: 0.008, loss: {{kind: fixed, amount: 1}}}}]"
     ));
@@ -113,6 +113,15 @@ fn capital_is_read_through_the_ripple_of_a_fixed_loss() {
             outlook(&[count], &[0.8, 0.2], Horizon::Years(1.0)),
             Goal::Capital { level: 1e-3 },
         );
-        assert_agree(quick.unwrap(), capital(&with_counts(&portfolio, &[count]), 1.0, 1e-3));
+        let fresh = with_counts(&portfolio, &[count]);
+        assert_agree(quick.unwrap(), capital(&fresh, 1.0, 1e-3));
+        for reserve in [1290.2, 1290.7] {
+            let quick = atlas.figure(
+                model,
+                outlook(&[count], &[0.8, 0.2], Horizon::Years(1.0)),
+                Goal::Ruin { reserve },
+            );
+            assert_agree(quick.unwrap(), ruin(&fresh, 1.0, reserve));
+        }
     }
 }

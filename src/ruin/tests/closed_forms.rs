@@ -226,3 +226,20 @@ fn phase_type_losses_with_no_horizon_agree_with_the_transform() {
     }
     assert_agree(capital(&closed, f64::INFINITY, 1e-4), capital(&inverted, f64::INFINITY, 1e-4));
 }
+
+/// Thousands of losses on a thin margin, with a root of F almost on the line of inversion. Between neighbouring counts ψ
+/// is straight to 1e-15, so any bend is rounding.
+#[test]
+fn rounding_by_a_horizon_stays_within_the_stated_error() {
+    let model = parsed(
+        "environment: {kind: markov, states: [a, b], prior: [0, 1], generator: [[0, 0], [0.952, -0.952]]},
+         segments: [{name: a, obligors: 4682013, income: 0.0016173191, default_rate: [0.0008952828, 0.001437658],
+         loss: [{kind: beta, exposure: 1.92, mean: 0.35, sd: 0.17},
+                {kind: phase_type, initial: [0.7, 0.3], generator: [[-2.412189, 1.608126], [0.2, -1.2]]}]}]",
+    );
+    let figures: Vec<Estimate> =
+        (0..8).map(|more| ruin(&with_counts(&model, &[4_682_013 + more]), 2.888, 273.0)).collect();
+    for three in figures.windows(3) {
+        assert_holds(three[1], (three[0].value + three[2].value) / 2.0);
+    }
+}

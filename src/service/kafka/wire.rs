@@ -32,6 +32,8 @@ pub struct Wire {
     tenure: Tenure,
     /// The topic that is being read.
     topic: String,
+    /// The offset after the last record, until a lull has been reported there.
+    reached: Option<i64>,
 }
 
 /// Notes where the events end, for the lag.
@@ -66,7 +68,7 @@ impl Wire {
             Progress { seat: tenure.seat.clone(), events: (topics.events.clone(), tenure.place.number) };
         let (reader, writer) =
             (Some(Settings::reader(&tenure.kafka).create(progress)?), Writer::new(tenure)?);
-        let mut wire = Self { reader, writer, tenure: tenure.clone(), topic: String::new() };
+        let mut wire = Self { reader, writer, tenure: tenure.clone(), topic: String::new(), reached: None };
         wire.read(&topics.state, Offset::Beginning)?;
         Ok(wire)
     }
@@ -76,71 +78,15 @@ impl Wire {
     }
 
     fn read(&mut self, topic: &str, from: Offset) -> Result<(), Trouble> {
-        topic.clone_into(&mut self.topic);
+        (self.topic, self.reached) = (topic.to_owned(), None);
         let (mut list, reader) = (TopicPartitionList::new(), self.reader()?);
         let assigned = list
             .add_partition_offset(topic, self.tenure.place.number, from)
             .and_then(|()| reader.assign(&list));
         assigned.map_err(|error| trouble(&format!("read {topic}"), &error))
     }
-}
 
-impl Link for Wire {
-    fn now(&self) -> Timestamp {
-        Timestamp::now()
-    }
-
-    fn group_offset(&mut self) -> Result<Option<i64>, Trouble> {
-        let mut list = TopicPartitionList::new();
-        list.add_partition(&self.tenure.kafka.topics.events, self.tenure.place.number);
-        let offset = self.tenure.member.committed_offsets(list, ASK).and_then(|list| {
-            list.elements().first().map(|element| element.error().map(|()| element.offset())).transpose()
-        });
-        match offset.map_err(|error| trouble("read the group's offset", &error))? {
-            Some(Offset::Offset(offset)) => Ok(Some(offset)),
-            _ => Ok(None),
-        }
-    }
-
-    fn next_state(&mut self) -> Result<Option<Write>, Trouble> {
-        let tenure = self.tenure.clone();
-        let patience = tenure.patience();
-        loop {
-            patience.check("read the state")?;
-            match self.poll(Duration::from_millis(100))? {
-                Polled::Record(Record { key, payload, .. }) => {
-                    return Ok(Some((
-                        String::from_utf8_lossy(&key.unwrap_or_default()).into_owned(),
-                        payload,
-                    )));
-                }
-                Polled::End(_) => return Ok(None),
-                Polled::Nothing => {}
-            }
-        }
-    }
-
-    fn fence(&mut self) -> Result<String, Trouble> {
-        self.writer.fence()?;
-        Ok(format!("{} {:016x}", Timestamp::now(), rand::random::<u64>()))
-    }
-
-    fn extent(&mut self) -> Result<(i64, i64), Trouble> {
-        let topic = &self.tenure.kafka.topics.events;
-        let extent = self.reader()?.fetch_watermarks(topic, self.tenure.place.number, ASK);
-        let (low, high) = extent.map_err(|error| trouble(&format!("read the offsets of {topic}"), &error))?;
-        if low < 0 || high < low {
-            return Err(Trouble::Lost(format!("the offsets of {topic} are not known yet")));
-        }
-        self.tenure.seat.end.store(high, Relaxed);
-        Ok((low, high))
-    }
-
-    fn follow(&mut self, offset: i64) -> Result<(), Trouble> {
-        self.read(&self.tenure.kafka.topics.events.clone(), Offset::Offset(offset))
-    }
-
-    fn poll(&mut self, wait: Duration) -> Result<Polled, Trouble> {
+    fn fetch(&self, wait: Duration) -> Result<Polled, Trouble> {
         let (reader, topic) = (self.reader()?, &self.topic);
         match reader.poll(wait) {
             Some(Ok(message)) if message.topic() == topic => Ok(Polled::Record(Record {
@@ -174,6 +120,71 @@ impl Link for Wire {
             )) => Err(Trouble::Lost(format!("cannot read {topic}: {error}"))),
             Some(Err(_)) => Ok(Polled::Nothing),
         }
+    }
+}
+
+impl Link for Wire {
+    fn now(&self) -> Timestamp {
+        Timestamp::now()
+    }
+
+    fn group_offset(&mut self) -> Result<Option<i64>, Trouble> {
+        let mut list = TopicPartitionList::new();
+        list.add_partition(&self.tenure.kafka.topics.events, self.tenure.place.number);
+        let offset = self.tenure.member.committed_offsets(list, ASK).and_then(|list| {
+            list.elements().first().map(|element| element.error().map(|()| element.offset())).transpose()
+        });
+        match offset.map_err(|error| trouble("read the group's offset", &error))? {
+            Some(Offset::Offset(offset)) => Ok(Some(offset)),
+            _ => Ok(None),
+        }
+    }
+
+    fn next_state(&mut self) -> Result<Option<Write>, Trouble> {
+        let tenure = self.tenure.clone();
+        let patience = tenure.patience();
+        loop {
+            patience.check("read the state")?;
+            match self.poll(Duration::from_millis(100))? {
+                Polled::Record(Record { key, payload, .. }) => {
+                    return Ok(Some((
+                        String::from_utf8_lossy(&key.unwrap_or_default()).into_owned(),
+                        payload,
+                    )));
+                }
+                Polled::End(_) => return Ok(None),
+                Polled::Lull | Polled::Nothing => {}
+            }
+        }
+    }
+
+    fn fence(&mut self) -> Result<String, Trouble> {
+        self.writer.fence()?;
+        Ok(format!("{} {:016x}", Timestamp::now(), rand::random::<u64>()))
+    }
+
+    fn extent(&mut self) -> Result<(i64, i64), Trouble> {
+        let topic = &self.tenure.kafka.topics.events;
+        let extent = self.reader()?.fetch_watermarks(topic, self.tenure.place.number, ASK);
+        let (low, high) = extent.map_err(|error| trouble(&format!("read the offsets of {topic}"), &error))?;
+        if low < 0 || high < low {
+            return Err(Trouble::Lost(format!("the offsets of {topic} are not known yet")));
+        }
+        self.tenure.seat.end.store(high, Relaxed);
+        Ok((low, high))
+    }
+
+    fn follow(&mut self, offset: i64) -> Result<(), Trouble> {
+        self.read(&self.tenure.kafka.topics.events.clone(), Offset::Offset(offset))
+    }
+
+    fn poll(&mut self, wait: Duration) -> Result<Polled, Trouble> {
+        let level = self.reached.take().is_some_and(|next| next >= self.tenure.seat.end.load(Relaxed));
+        let polled = self.fetch(if level { Duration::ZERO } else { wait })?;
+        if let Polled::Record(record) = &polled {
+            self.reached = Some(record.offset + 1);
+        }
+        Ok(if level && matches!(polled, Polled::Nothing) { Polled::Lull } else { polled })
     }
 
     fn commit(&mut self, batch: &Batch) -> Result<(), Trouble> {

@@ -35,6 +35,8 @@ pub enum Polled {
     Record(Record),
     /// The end for now, and the offset of what will come next, if that is known.
     End(Option<i64>),
+    /// Every event that is known of has been read, though more may be on their way. A steady flow never has an `End`.
+    Lull,
     Nothing,
 }
 

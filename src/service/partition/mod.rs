@@ -52,7 +52,7 @@ pub struct Owner<'a, L> {
     unsent: Option<Batch>,
     committed_at: Option<Timestamp>,
     commit_took: Duration,
-    /// Whether every event has been read: now, and at some time since the last commit.
+    /// Whether every event has been read: now, and at some time since the last commit. A lull counts only as the second.
     caught_up: (bool, bool),
     /// When the broker last said where the events end, if it did when it was last asked.
     confirmed_at: Option<Timestamp>,
@@ -114,7 +114,7 @@ impl<'a, L: Link> Owner<'a, L> {
             return self.commit(false);
         }
         let polled = self.link.poll(interval.min(MAX_WAIT))?;
-        let now = self.link.now();
+        let (now, lull) = (self.link.now(), matches!(polled, Polled::Lull));
         match polled {
             Polled::Record(record) => {
                 self.shard.process(&record, now)?;
@@ -125,11 +125,12 @@ impl<'a, L: Link> Owner<'a, L> {
                 self.shard.head.next = self.shard.head.next.max(next.unwrap_or(0));
                 self.caught_up = (true, true);
             }
+            Polled::Lull => self.caught_up.1 = true,
             Polled::Nothing => {}
         }
         let spacing =
             if self.caught_up.1 { interval } else { interval.max((19 * self.commit_took).min(MAX_SPACING)) };
-        let urgent = self.caught_up.0 && !self.shard.draft.notices.is_empty();
+        let urgent = (lull || self.caught_up.0) && !self.shard.draft.notices.is_empty();
         if urgent || self.shard.draft.bytes > MAX_OUTPUT_BYTES || elapsed(committed_at, now) >= spacing {
             self.commit(false)?;
         }
