@@ -32,14 +32,14 @@ class Bench:
             file.writelines(lines)
         return path
 
-    def events(self, portfolios: int, count: int, segments: int = 3) -> Path:
+    def events(self, portfolios: int, count: int, size: str = "large") -> Path:
         """A file of the workload's events. It is kept for later runs, since it is slow to draw."""
         version = hashlib.sha256(Path(workload.__file__).read_bytes()).hexdigest()[:8]
-        path = self.folder / f"events-{portfolios}-{segments}-{count}-{version}.jsonl"
+        path = self.folder / f"events-{portfolios}-{size}-{count}-{version}.jsonl"
         if not path.exists():
-            longer = self.folder.glob(f"events-{portfolios}-{segments}-*-{version}.jsonl")
+            longer = self.folder.glob(f"events-{portfolios}-{size}-*-{version}.jsonl")
             source = next((file for file in longer if int(file.name.split("-")[3]) > count), None)
-            lines = excerpt(source, 0, count) if source else workload.events(portfolios, count, segments)
+            lines = excerpt(source, 0, count) if source else workload.events(portfolios, count, size)
             self.write("partial", lines).rename(path)
         return path
 

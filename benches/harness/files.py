@@ -1,5 +1,6 @@
 """The state machine, fed from memory and from files."""
 
+import re
 import time
 from pathlib import Path
 
@@ -41,9 +42,7 @@ def hard_books(bench: Bench) -> None:
         f"{duration(seconds / len(lines))} an event",
     )
 
-    count = bench.scaled(20_000)
-    text = workload.config(1, segments=1).replace(
-        'kind = "lognormal", mean = 1.0, sd = 1.5', 'kind = "fixed", amount = 1'
-    )
-    seconds = replayed(bench, bench.write("fixed.toml", text), bench.events(1, count, segments=1))
+    count = bench.scaled(50_000)
+    text = re.sub(r'kind = "lognormal"[^}]*', 'kind = "fixed", amount = 1 ', workload.config(1))
+    seconds = replayed(bench, bench.write("fixed.toml", text), bench.events(1, count))
     note("`replay` of a large book with fixed losses", f"{duration(seconds / count)} an event")

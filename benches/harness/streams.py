@@ -125,13 +125,13 @@ def latency(bench: Bench) -> None:
 
 
 def portfolios(bench: Bench) -> None:
-    """Each portfolio has one segment. Its first 20 events, which bring its solves, are timed apart."""
+    """The books are small. The first 20 events of each, which bring its solves, are timed apart."""
     count, each, memory = bench.scaled(3_000_000), [], []
     sizes = [bench.scaled(1000), bench.scaled(10_000)]
     with broker() as brokers:
         for size in sizes:
-            deployment = Deployment(bench, brokers, f"many{size}", workload.config(size, segments=1))
-            events = bench.events(size, 20 * size + count, segments=1)
+            deployment = Deployment(bench, brokers, f"many{size}", workload.config(size, "small"))
+            events = bench.events(size, 20 * size + count, "small")
             deployment.send(bench.write("warm.jsonl", excerpt(events, 0, 20 * size)))
             with deployment.daemon() as daemon:
                 started = time.perf_counter()
@@ -185,12 +185,12 @@ def mass_default(bench: Bench) -> None:
         "time": "2000-02-01",
         "type": "default",
         "segment": "prime",
-        "count": 12_000,
-        "amount": 1700,
+        "count": 1200,
+        "amount": 140,
     }
     with broker() as brokers:
-        deployment = Deployment(bench, brokers, "mass", workload.config(size, segments=1))
-        deployment.send(bench.events(size, 20 * size, segments=1))
+        deployment = Deployment(bench, brokers, "mass", workload.config(size, "small"))
+        deployment.send(bench.events(size, 20 * size, "small"))
         with deployment.daemon() as daemon:
             check_applied(daemon, 20 * size)
             lines = (json.dumps(shock | {"portfolio": workload.name(number)}) + "\n" for number in range(size))

@@ -10,13 +10,15 @@ START = datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC)
 SECONDS_PER_YEAR = 365.25 * 86_400
 PRIOR = [0.7, 0.25, 0.05]
 GENERATOR = [[-0.25, 0.2, 0.05], [0.5, -0.8, 0.3], [0.2, 0.8, -1.0]]
-RESERVE = 1800.0
+
 # Each segment's name, obligors, default rate by state and income, and the mean and sd of its lognormal loss.
 SEGMENTS = [
     ("prime", 60_000, [0.003, 0.006, 0.014], 0.006, 1.0, 1.5),
     ("near", 30_000, [0.007, 0.014, 0.03], 0.012, 1.0, 0.625),
     ("sub", 10_000, [0.011, 0.022, 0.046], 0.02, 1.2, 1.2),
 ]
+# The segments and the reserve of a large book, and of a small one.
+BOOKS = {"large": (SEGMENTS, 1800.0), "small": ([("prime", 6000, [0.003, 0.006, 0.014], 0.006, 1.0, 1.5)], 150.0)}
 # Yearly, for each obligor. New business makes up for calm defaults only, so the book shrinks in a crisis.
 REPAYMENT, MIGRATION = 0.015, 0.004
 RULES = """
@@ -50,13 +52,13 @@ def riskiness(number: int) -> float:
     return 0.8 + 0.4 * (number * (math.sqrt(5) - 1) / 2 % 1)
 
 
-def config(portfolios: int, segments: int = 3) -> str:
+def config(portfolios: int, size: str = "large") -> str:
     """The rules and the portfolios, as TOML. Tables such as `[kafka]` may be put before it."""
-    parts = [RULES]
+    parts, (book, reserve) = [RULES], BOOKS[size]
     for number in range(portfolios):
         scale = riskiness(number)
         parts.append(
-            f'[[portfolios]]\nname = "{name(number)}"\nstart = "{START.date()}"\nreserve = {RESERVE}\n'
+            f'[[portfolios]]\nname = "{name(number)}"\nstart = "{START.date()}"\nreserve = {reserve}\n'
             f'environment = {{ kind = "markov", states = ["calm", "strained", "crisis"], '
             f"prior = {PRIOR}, generator = {GENERATOR} }}\n"
         )
@@ -64,16 +66,16 @@ def config(portfolios: int, segments: int = 3) -> str:
             f'[[portfolios.segments]]\nname = "{segment}"\nobligors = {obligors}\n'
             f"default_rate = {[rate * scale for rate in rates]}\nincome = {income * scale}\n"
             f'loss = {{ kind = "lognormal", mean = {mean}, sd = {sd} }}\n'
-            for segment, obligors, rates, income, mean, sd in SEGMENTS[:segments]
+            for segment, obligors, rates, income, mean, sd in book
         )
     return "".join(parts)
 
 
-def history(number: int, segments: int) -> Iterator[tuple[float, str]]:
+def history(number: int, size: str) -> Iterator[tuple[float, str]]:
     """One portfolio's events without end: the years from the start, and the JSON that follows the time."""
     rng, scale = random.Random(number), riskiness(number)
-    book = SEGMENTS[:segments]
-    counts, migration = [segment[1] for segment in book], MIGRATION if segments == 3 else 0.0
+    book = BOOKS[size][0]
+    counts, migration = [segment[1] for segment in book], MIGRATION if len(book) == 3 else 0.0
     state = rng.choices(range(3), PRIOR)[0]
     now, month, surplus = 0.0, 0, 0.0
     head = f'"portfolio":"{name(number)}","type":'
@@ -114,9 +116,9 @@ def history(number: int, segments: int) -> Iterator[tuple[float, str]]:
             yield now, f'{head}"capital","amount":{-paid}}}'
 
 
-def events(portfolios: int, count: int, segments: int = 3) -> Iterator[str]:
+def events(portfolios: int, count: int, size: str = "large") -> Iterator[str]:
     """The first `count` events of all the portfolios, in time order, as lines of JSON."""
-    merged = heapq.merge(*(history(number, segments) for number in range(portfolios)))
+    merged = heapq.merge(*(history(number, size) for number in range(portfolios)))
     for serial, (years, rest) in zip(range(count), merged, strict=False):
         time = (START + datetime.timedelta(seconds=years * SECONDS_PER_YEAR)).isoformat(timespec="milliseconds")
         yield f'{{"id":"e{serial}","time":"{time[:-6]}Z",{rest}\n'

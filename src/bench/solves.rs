@@ -1,4 +1,4 @@
-//! Times the solvers. Every run starts from a new solver, so no curve or transform of a law is left from the last.
+//! Times the solvers.
 
 use std::sync::Arc;
 

@@ -33,6 +33,8 @@ pub struct Island {
 
 type Outcome = Result<Curves, Failure>;
 
+pub static SOLVED: Shared<Outcome> = Shared::new();
+
 impl Island {
     pub fn new(whole: &Process, states: Vec<usize>, horizon: Horizon, unit: f64) -> Result<Self, Failure> {
         let process = whole.restrict(&states);
@@ -60,7 +62,6 @@ impl Island {
 
     /// The curves, solved now if they are not at hand.
     fn curves(&mut self, window: Window, attempt: Attempt, usage: &mut Usage) -> Result<&Curves, Failure> {
-        static SOLVED: Shared<Outcome> = Shared::new();
         let mut at = self.solved.iter().position(|known| known.0 == (window, attempt));
         if self.constant.is_none() && at.is_none() {
             let key = fingerprint(&(self.process.fingerprint(), self.horizon, self.unit, window, attempt));

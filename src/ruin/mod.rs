@@ -75,6 +75,13 @@ type Complex = num_complex::Complex<f64>;
 /// The smallest tolerated ruin probability for which capital can be told from rounding error.
 pub const MIN_LEVEL: f64 = 1e-8;
 
+/// So that the next solve at a book's own counts starts from nothing.
+#[cfg(feature = "bench")]
+pub fn forget_shared() {
+    tail::TAILS.forget();
+    island::SOLVED.forget();
+}
+
 /// Everything but the reserve that the future depends on.
 #[derive(Debug, Clone, Copy)]
 pub struct Outlook<'a> {

@@ -1,13 +1,24 @@
-//! Lets portfolios with the same model share what is computed from it, for as long as one of them holds on to it.
+//! Lets portfolios with the same model share what is computed from it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use xxhash_rust::xxh3::xxh3_128;
 
-/// The values by the `fingerprint` of all that they depend on, and how many were alive at the last count.
-pub struct Shared<T>(Mutex<(BTreeMap<u128, Weak<T>>, usize)>);
+/// How many values are held here, after being let go and then wanted again.
+const PINNED: usize = 8;
+
+pub struct Shared<T>(Mutex<Table<T>>);
+
+struct Table<T> {
+    /// By the `fingerprint` of all that they depend on.
+    values: BTreeMap<u128, Weak<T>>,
+    /// How many were alive at the last count.
+    alive: usize,
+    /// Like portfolios that each want a value only briefly, one after another, would otherwise each make it.
+    pinned: VecDeque<Arc<T>>,
+}
 
 /// Floats are printed in full, so only equal values have the same one.
 pub fn fingerprint(value: &impl Debug) -> u128 {
@@ -16,17 +27,27 @@ pub fn fingerprint(value: &impl Debug) -> u128 {
 
 impl<T> Shared<T> {
     pub const fn new() -> Self {
-        Self(Mutex::new((BTreeMap::new(), 0)))
+        Self(Mutex::new(Table { values: BTreeMap::new(), alive: 0, pinned: VecDeque::new() }))
+    }
+
+    /// Makes every later value be computed afresh.
+    #[cfg(feature = "bench")]
+    pub fn forget(&self) {
+        let Table { values, pinned, .. } = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        (*values, *pinned) = Default::default();
     }
 
     /// No lock is held during `make`. Two threads may both run it, and get equal values.
     pub fn get(&self, key: u128, make: impl FnOnce() -> T) -> Arc<T> {
         let lock = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = lock().0.get(&key).and_then(Weak::upgrade);
+        let known = lock().values.get(&key).and_then(Weak::upgrade);
         known.unwrap_or_else(|| {
             let value = Arc::new(make());
-            let (values, alive) = &mut *lock();
-            values.insert(key, Arc::downgrade(&value));
+            let Table { values, alive, pinned } = &mut *lock();
+            if values.insert(key, Arc::downgrade(&value)).is_some() {
+                pinned.truncate(PINNED - 1);
+                pinned.push_front(value.clone());
+            }
             if values.len() > 2 * *alive + 64 {
                 values.retain(|_, value| value.strong_count() > 0);
                 *alive = values.len();
@@ -41,13 +62,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_value_is_shared_while_it_is_held_and_then_forgotten() {
+    fn a_value_is_shared_while_it_is_held_or_has_been_wanted_twice() {
         let shared = Shared::new();
         let held = shared.get(1, || "first");
         assert_eq!((*shared.get(1, || "second"), *shared.get(2, || "other")), ("first", "other"));
         drop(held);
         assert_eq!(*shared.get(1, || "third"), "third");
+        assert_eq!(*shared.get(1, || "fourth"), "third");
         (0..10_000).for_each(|key| drop(shared.get(key, || "brief")));
-        assert!(shared.0.lock().unwrap().0.len() < 100);
+        assert!(shared.0.lock().unwrap().values.len() < 100);
     }
 }

@@ -34,6 +34,8 @@ static FIT: LazyLock<Fit> = LazyLock::new(|| {
 static WEIGHTS: LazyLock<SMatrix<f64, NODES, NODES>> =
     LazyLock::new(|| FIT.1.try_inverse().unwrap_or_else(SMatrix::zeros).transpose());
 
+pub static TAILS: Shared<Tail> = Shared::new();
+
 #[derive(Debug)]
 pub struct Tail {
     pub law: LossLaw,
@@ -80,7 +82,6 @@ struct Sums {
 
 impl Tail {
     pub fn new(law: &LossLaw) -> Arc<Self> {
-        static TAILS: Shared<Tail> = Shared::new();
         let fingerprint = fingerprint(law);
         let fixed = law
             .atoms()

@@ -107,7 +107,11 @@ impl Tenure {
         self.seat.pulse.beat();
         let (lane, office) = Lane::new();
         let slow = std::thread::Builder::new().name(format!("slow-{}", self.place.number));
-        slow.spawn(|| Office::serve(office)).context("cannot start a thread")?;
+        let serve = || {
+            crate::service::priority::lower();
+            Office::serve(office)
+        };
+        slow.spawn(serve).context("cannot start a thread")?;
         let mut owner = Owner::restore(
             Wire::new(self)?,
             (config.clone(), self.place),

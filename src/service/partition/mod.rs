@@ -34,7 +34,9 @@ const PROBATION: Duration = Duration::from_secs(10);
 const MAX_OUTPUT_BYTES: usize = 4 << 20;
 const MAX_WAIT: Duration = Duration::from_millis(50);
 /// On a backlog, commits are spaced out up to this far, so that they take about a twentieth of the time.
-const MAX_SPACING: Duration = Duration::from_secs(1);
+const MAX_SPACING: Duration = Duration::from_secs(5);
+/// The same while an alert is waiting, and the longest gap between commits that is not taken for a pause.
+const BRIEF: Duration = Duration::from_secs(1);
 
 /// A partition's number, and how many there are.
 #[derive(Debug, Clone, Copy)]
@@ -128,8 +130,9 @@ impl<'a, L: Link> Owner<'a, L> {
             Polled::Lull => self.caught_up.1 = true,
             Polled::Nothing => {}
         }
+        let longest = if self.shard.draft.notices.is_empty() { MAX_SPACING } else { BRIEF };
         let spacing =
-            if self.caught_up.1 { interval } else { interval.max((19 * self.commit_took).min(MAX_SPACING)) };
+            if self.caught_up.1 { interval } else { interval.max((19 * self.commit_took).min(longest)) };
         let urgent = (lull || self.caught_up.0) && !self.shard.draft.notices.is_empty();
         if urgent || self.shard.draft.bytes > MAX_OUTPUT_BYTES || elapsed(committed_at, now) >= spacing {
             self.commit(false)?;
@@ -179,7 +182,7 @@ impl<'a, L: Link> Owner<'a, L> {
 
     /// Whether it is true that every event has been read. After a pause, more may have come and not been fetched yet.
     fn is_quiet(&mut self, now: Timestamp) -> bool {
-        let pause = self.shard.config.kafka.commit_interval + MAX_SPACING;
+        let pause = self.shard.config.kafka.commit_interval + BRIEF;
         let paused = self.committed_at.is_some_and(|time| elapsed(time, now) > pause);
         if self.caught_up.1 && (paused || self.confirmed_at.is_none_or(|time| elapsed(time, now) > CONFIRM)) {
             let end = self.link.extent().ok().map(|extent| extent.1);
