@@ -99,10 +99,10 @@ fn slow_solves_block_neither_scrapes_nor_polling() {
     let segment = |name| {
         format!(
             "[[portfolios.segments]]\nname = \"{name}\"\nother_rate = 1\nincome = 2\n\
-             other_loss = {{ kind = \"lognormal\", mean = 1, sd = 1 }}\n"
+             other_loss = {{ kind = \"lognormal\", mean = 1, sd = 2.{name} }}\n"
         )
     };
-    let segments: String = (0..5).map(segment).collect();
+    let segments: String = (0..20).map(segment).collect();
     let limits = "properties = { \"max.poll.interval.ms\" = 3000, \"session.timeout.ms\" = 3000 }";
     let Setup { brokers, config, .. } =
         &setup(limits, &model().replace("[[alerts]]", &(segments + "[[alerts]]")));
@@ -110,7 +110,7 @@ fn slow_solves_block_neither_scrapes_nor_polling() {
     daemon.wait_until_ready();
     let event = |i: u64| {
         let time = jiff::Timestamp::from_second(1_600_000_000 + i as i64).unwrap();
-        json!({"id": i, "time": time, "portfolio": "p", "type": "snapshot", "segment": (i % 5).to_string(),
+        json!({"id": i, "time": time, "portfolio": "p", "type": "snapshot", "segment": (i % 20).to_string(),
                "obligors": i * i % 1009 % 11, "pad": " ".repeat(100)})
         .to_string()
     };

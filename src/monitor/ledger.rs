@@ -115,8 +115,28 @@ impl Ledger {
     }
 
     /// Whether they agree in all that involves no rounding.
-    pub fn is_like(&self, other: &Self) -> bool {
+    pub fn has_same_counts(&self, other: &Self) -> bool {
         (self.time, &self.counts) == (other.time, &other.counts)
+    }
+
+    /// Whether they differ by no more than the rounding of the filter can explain.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let figures = |ledger: &Self| -> Vec<f64> {
+            let (own, learnt) =
+                ([ledger.reserve, ledger.fit.due, ledger.fit.scores(true).sizes], &ledger.hidden.learnt);
+            own.iter()
+                .chain(&ledger.lines)
+                .chain(learnt.iter().flatten())
+                .copied()
+                .chain(ledger.belief.probabilities())
+                .collect()
+        };
+        let (ours, theirs) = (figures(self), figures(other));
+        self.has_same_counts(other)
+            && (&self.pending, &self.unjudged) == (&other.pending, &other.unjudged)
+            && (&self.hidden.tally, &self.hidden.walk) == (&other.hidden.tally, &other.hidden.walk)
+            && ours.len() == theirs.len()
+            && ours.iter().zip(theirs).all(|(ours, theirs)| (ours - theirs).abs() <= 1e-10 * ours.abs())
     }
 
     /// The same ledger under another model. If that ends the current period, its evidence is weighed now.

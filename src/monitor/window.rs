@@ -99,8 +99,8 @@ impl Window {
 
     /// Opens a stored window, given the ledger that it ended in and its changes with their numbers.
     ///
-    /// If a new model does not lead from the edge to that ledger, the ledger stands and the window starts empty. The same
-    /// model need not lead there to the last bit, since another release or processor may have rounded differently.
+    /// If a new model does not lead from the edge to that ledger, the ledger stands and the window starts empty. No
+    /// model need lead there to the last bit, since another release or processor may have rounded differently.
     pub fn restored(
         (carry, new_model): (&Carry<'_>, bool),
         mut edge: Edge,
@@ -124,7 +124,13 @@ impl Window {
             .then(|| Self::empty(carry.portfolio, start, placed).refilled(carry.portfolio, groups));
         rebuilt
             .flatten()
-            .filter(|window| *window.ledger() == ledger || (!new_model && window.ledger().is_like(&ledger)))
+            .filter(|window| {
+                if new_model {
+                    window.ledger().is_like(&ledger)
+                } else {
+                    window.ledger().has_same_counts(&ledger)
+                }
+            })
             .unwrap_or_else(|| {
                 let segments = carry
                     .segments

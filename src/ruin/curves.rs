@@ -28,7 +28,7 @@ impl Window {
 pub enum Axis {
     Reserve,
     Time,
-    /// The position of the reserve between two multiples of a fixed loss.
+    /// The position of the reserve between two multiples of a fixed loss or, with no such loss, that of the line.
     Phase,
 }
 

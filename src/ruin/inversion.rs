@@ -69,6 +69,8 @@ pub struct TransformCurves {
     /// `errors[state][point][axis]`.
     errors: Vec<Vec<[f32; 3]>>,
     pub absolute_floor: f64,
+    /// The further rounding error that a wider line would reduce.
+    pub rounding: f64,
     pub drawn: f64,
 }
 
@@ -222,7 +224,7 @@ impl TransformCurves {
             errors.push(worst);
         }
         let (step, first) = (inverter.step(top), inverter.kept.start);
-        Ok(Self { step, first, phases: None, values, errors, absolute_floor: 0.0, drawn: 0.0 })
+        Ok(Self { step, first, phases: None, values, errors, absolute_floor: 0.0, rounding: 0.0, drawn: 0.0 })
     }
 
     pub fn read(&self, weights: &[f64], reserve: f64, earned: f64) -> Reading {
@@ -247,7 +249,7 @@ impl TransformCurves {
         let value: f64 = cubic.iter().zip(&curve[i - 1..]).map(|(c, value)| c * value).sum();
         let error: f64 =
             errors[i].iter().zip(errors[i + 1]).map(|(left, right)| f64::from(left.max(right))).sum();
-        (value, error + self.absolute_floor + RELATIVE_FLOOR * value.abs())
+        (value, error + self.absolute_floor + self.rounding + RELATIVE_FLOOR * value.abs())
     }
 
     /// The point at or below a reserve, and the weights of a cubic through the four from the one before it.
@@ -274,6 +276,7 @@ impl TransformCurves {
                 *sum += weight * f64::from(errors[i][axis].max(errors[i + 1][axis]));
             }
             reading.floor += weight * self.absolute_floor;
+            reading.errors[Axis::Phase as usize] += weight * self.rounding;
         }
         reading.value = by_phase[0];
         if let Some((span, rule)) = &self.phases {

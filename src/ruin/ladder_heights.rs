@@ -92,13 +92,21 @@ impl LadderHeights {
         for (column, value) in self.series.as_slice().as_chunks::<TERMS>().0.iter().zip(&*row) {
             terms.iter_mut().zip(column).for_each(|(sum, term)| *sum += term * value);
         }
-        terms.iter().rev().fold(0.0, |sum, term| sum * (steps - whole as f64) + term)
+        let rest = steps - whole as f64;
+        let square = rest * rest;
+        terms.as_chunks::<2>().0.iter().rev().fold(0.0, |sum, [even, odd]| sum * square + (even + odd * rest))
     }
 }
 
 impl Part for LadderHeights {
     fn states(&self) -> &[usize] {
         &self.state
+    }
+
+    fn closed_form(&self, reserve: f64) -> Option<(f64, f64)> {
+        let steps = reserve / self.step;
+        let value = self.ruin(steps);
+        Some((value, 1e-15 * self.starts.nrows() as f64 * (steps.min(1e19) + 100.0) * value))
     }
 
     fn first_attempt(&mut self, _: Place<'_>) -> Attempt {
@@ -118,9 +126,12 @@ impl Part for LadderHeights {
         usage: &mut Usage,
     ) -> Result<Reading, Failure> {
         usage.solves = usage.solves.max(1);
-        let steps = reserve / self.step;
-        let value = weights[0] * self.ruin(steps);
-        let floor = 1e-15 * self.starts.nrows() as f64 * (steps + 100.0) * value;
-        Ok(Reading { value, floor, method: Method::Transform, ..Reading::default() })
+        let (value, error) = self.closed_form(reserve).unwrap_or_default();
+        Ok(Reading {
+            value: weights[0] * value,
+            floor: weights[0] * error,
+            method: Method::Transform,
+            ..Reading::default()
+        })
     }
 }

@@ -52,6 +52,11 @@ pub trait Part: Debug + Send {
         &[]
     }
 
+    /// ψ and its error, if there is one state and that has a closed form.
+    fn closed_form(&self, _reserve: f64) -> Option<(f64, f64)> {
+        None
+    }
+
     /// A query is over, so what was kept for its further solves can go.
     fn rest(&mut self) {}
 
@@ -93,6 +98,12 @@ struct Search<'a> {
 
 impl Engine for Position {
     fn figure(&mut self, goal: Goal, query: Query<'_>) -> Result<Solved, Failure> {
+        if let (Goal::Ruin { reserve }, [only]) = (goal, &self.islands[..])
+            && let Some((value, error)) = only.closed_form(reserve)
+        {
+            self.usage.solves = 1;
+            return Ok(Estimate::new(value, error, Method::Transform).into());
+        }
         let mut search =
             Search { position: self, query, attempts: SmallVec::new(), method: Method::Exact, drawn: 0.0 };
         let found = match goal {

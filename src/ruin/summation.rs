@@ -2,7 +2,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::lanes::{LANES, Lanes, vectorised};
+use super::lanes::{LANES, Lanes, in_turn, vectorised};
 use super::spectrum::{Sample, Spectrum};
 use super::{Complex, Failure};
 use crate::model::PerState;
@@ -111,48 +111,25 @@ fn eliminate(size: usize, block: &Block<'_>, sums: &mut [Sums], room: &mut [Lane
     let (diagonal, forcing) = (&block.diagonal[..size], &block.forcing[..size]);
     let mut strain = Lanes::default();
     for node in block.nodes {
-        for i in 0..size {
-            for j in 0..size {
-                matrix[i * size + j] = if i == j {
-                    diagonal[i] - Lanes::splat(node.s)
-                } else {
-                    Lanes::splat(couplings[j * size + i])
-                };
-            }
-        }
-        // Leaves the multipliers below the diagonal, and the pivots' reciprocals on it.
+        factorise(size, diagonal, node.s, couplings, matrix);
+        let weight = (node.reciprocal * node.weight).norm_sqr();
         for k in 0..size {
-            let reciprocal = matrix[k * size + k].recip();
-            matrix[k * size + k] = reciprocal;
-            let squares = reciprocal.squares();
-            sums[k * phases][4] = sums[k * phases][4] + squares * (node.reciprocal * node.weight).norm_sqr();
+            let squares = matrix[k * size + k].squares();
+            sums[k * phases][4] = sums[k * phases][4] + squares * weight;
             if k + 1 < size {
                 strain = strain + squares * couplings[k * size + k].powi(2);
             }
-            for i in k + 1..size {
-                let factor = matrix[i * size + k] * reciprocal;
-                matrix[i * size + k] = factor;
-                for j in k + 1..size {
-                    matrix[i * size + j] = matrix[i * size + j] - factor * matrix[k * size + j];
-                }
-            }
         }
-        for phase in 0..phases {
+        for phase in in_turn(0..phases) {
             let boundary = &node.boundary[phase * size..][..size];
             for i in 0..size {
                 x[i] = Lanes::splat(boundary[i]) + forcing[i] * Lanes::splat(node.reciprocal);
                 if let Some(ripple) = block.ripples.get(phase) {
                     x[i] = x[i] + *ripple;
                 }
-                for j in 0..i {
-                    x[i] = x[i] - matrix[i * size + j] * x[j];
-                }
             }
-            for i in (0..size).rev() {
-                for j in i + 1..size {
-                    x[i] = x[i] - matrix[i * size + j] * x[j];
-                }
-                x[i] = x[i] * matrix[i * size + i];
+            substitute(size, matrix, couplings, x);
+            for i in 0..size {
                 let sums = &mut sums[i * phases + phase];
                 sums[0] = sums[0] + x[i] * node.weight;
                 sums[1 + node.side % 2] = sums[1 + node.side % 2] + x[i] * node.change;
@@ -165,6 +142,60 @@ fn eliminate(size: usize, block: &Block<'_>, sums: &mut [Sums], room: &mut [Lane
     // A diagonally dominant matrix adds at most 1 for each pivot.
     let strain = strain.sum();
     strain.re + strain.im <= MAX_GROWTH.powi(2) + (LANES * size * block.nodes.len()) as f64
+}
+
+/// Leaves the multipliers below the diagonal, and the pivots' reciprocals on it. `couplings` is Q by columns.
+///
+/// Three states are the commonest case that the compiler does not unroll, so they are written out.
+#[inline(always)]
+fn factorise(size: usize, diagonal: &[Lanes], s: Complex, couplings: &[f64], matrix: &mut [Lanes]) {
+    let (s, q) = (Lanes::splat(s), |i: usize, j: usize| couplings[j * size + i]);
+    if let [first, _, _, l10, second, u12, l20, l21, third] = matrix {
+        *first = (diagonal[0] - s).recip();
+        (*l10, *l20) = (*first * q(1, 0), *first * q(2, 0));
+        *second = (diagonal[1] - s - *l10 * q(0, 1)).recip();
+        *u12 = Lanes::splat(q(1, 2)) - *l10 * q(0, 2);
+        *l21 = (Lanes::splat(q(2, 1)) - *l20 * q(0, 1)) * *second;
+        *third = (diagonal[2] - s - *l20 * q(0, 2) - *l21 * *u12).recip();
+        return;
+    }
+    for i in 0..size {
+        for j in 0..size {
+            matrix[i * size + j] = if i == j { diagonal[i] - s } else { Lanes::splat(q(i, j)) };
+        }
+    }
+    for k in 0..size {
+        matrix[k * size + k] = matrix[k * size + k].recip();
+        for i in k + 1..size {
+            let factor = matrix[i * size + k] * matrix[k * size + k];
+            matrix[i * size + k] = factor;
+            for j in in_turn(k + 1..size) {
+                matrix[i * size + j] = matrix[i * size + j] - factor * matrix[k * size + j];
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn substitute(size: usize, matrix: &[Lanes], couplings: &[f64], x: &mut [Lanes]) {
+    if let [first, _, _, l10, second, u12, l20, l21, third] = matrix {
+        x[1] = x[1] - *l10 * x[0];
+        x[2] = (x[2] - *l20 * x[0] - *l21 * x[1]) * *third;
+        x[1] = (x[1] - *u12 * x[2]) * *second;
+        x[0] = (x[0] - x[1] * couplings[3] - x[2] * couplings[6]) * *first;
+        return;
+    }
+    for i in 0..size {
+        for j in in_turn(0..i) {
+            x[i] = x[i] - matrix[i * size + j] * x[j];
+        }
+    }
+    for i in (0..size).rev() {
+        for j in in_turn(i + 1..size) {
+            x[i] = x[i] - matrix[i * size + j] * x[j];
+        }
+        x[i] = x[i] * matrix[i * size + i];
+    }
 }
 
 fn with_pivoting(

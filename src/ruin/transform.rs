@@ -16,8 +16,11 @@ pub fn time_floor() -> f64 {
 
 /// What a term of the sum is off by, as a share of the size of its parts.
 const ROUNDING: f64 = 7e-16;
+/// The margin on that where a wider line can be asked for, so that a margin costs time but no warning.
+const CAUTION: f64 = 3.0;
 
-/// The size of the grid along each `Axis`. At phase 0, a lattice law's ripple is bounded but not computed.
+/// The size of the grid along each `Axis`. At phase 0, a lattice law's ripple is bounded but not computed. With no
+/// ripple, phase 1 is the line of a window twice as wide, which keeps clear of the roots that magnify rounding.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Resolution([u32; 3], Check);
 
@@ -94,7 +97,10 @@ impl Transform<'_> {
         if axis != Axis::Phase {
             let finer = resolution.doubled(axis)?;
             // Once the grid reaches the ripple's frequencies, the closed-form sum would count them twice.
-            return Some(if summed(&finer) { finer } else { finer.unsummed() });
+            return Some(if summed(&finer) || self.can_widen(finer) { finer } else { finer.unsummed() });
+        }
+        if self.can_widen(resolution) {
+            return resolution.doubled(Axis::Phase).filter(|_| resolution.phase_level().is_none());
         }
         let widest = self
             .missed(resolution)
@@ -110,6 +116,26 @@ impl Transform<'_> {
     }
 
     pub fn solve(&self, resolution: Resolution, scratch: &mut Scratch) -> Result<TransformCurves, Failure> {
+        let wide = self.can_widen(resolution) && resolution.phase_level().is_some();
+        Self { top: if wide { 2.0 * self.top } else { self.top }, ..*self }
+            .solve_up_to(self.top, resolution, scratch)
+    }
+
+    fn can_widen(&self, resolution: Resolution) -> bool {
+        self.span.is_none()
+            && self.ripples.is_empty()
+            && self.horizon != Horizon::Infinite
+            && resolution.check() == Check::Half
+    }
+
+    /// For reserves up to `highest`.
+    fn solve_up_to(
+        &self,
+        highest: f64,
+        resolution: Resolution,
+        scratch: &mut Scratch,
+    ) -> Result<TransformCurves, Failure> {
+        let mut rounding = 0.0;
         let centred = (self.horizon != Horizon::Infinite).then(|| self.process.centred()).flatten();
         let process = centred.as_ref().unwrap_or(self.process);
         let line = scratch.outflows(process, self.top, resolution.frequencies());
@@ -119,8 +145,11 @@ impl Transform<'_> {
                 let phases = phases.as_ref().map(|(span, rule)| Phases { span: *span, points: &rule.points });
                 let (times, growth) = ((years, resolution), self.missed(resolution).next().is_some());
                 let (spectrum, noise) = spectrum::finite(process, times, &line, phases, growth, scratch)?;
-                let noise = ROUNDING * noise * (RESERVE_DAMPING / PERIOD).exp() / (PERIOD * self.top);
-                (spectrum, time_floor().max(noise))
+                let period = PERIOD * self.top;
+                let noise = ROUNDING * noise * (RESERVE_DAMPING * highest / period).exp() / period;
+                let floor = time_floor().max(noise * f64::from(!self.can_widen(resolution)));
+                rounding = (CAUTION * noise - floor).max(0.0) * f64::from(self.can_widen(resolution));
+                (spectrum, floor)
             }
             Horizon::Infinite => {
                 let long_run = LongRun::new(self.process)?;
@@ -128,7 +157,7 @@ impl Transform<'_> {
             }
         };
         let mut curves = self.invert(&spectrum, resolution, absolute_floor, None)?;
-        curves.phases = phases;
+        (curves.phases, curves.rounding) = (phases, rounding);
         Ok(curves)
     }
 

@@ -104,6 +104,17 @@ impl Law {
         }
     }
 
+    /// Roughly, the yearly variance that the factors add.
+    pub fn factor_variance(&self) -> f64 {
+        let each = self.factors.iter().map(|(driven, mixing)| match mixing {
+            Mixing::Gamma { shape, rate } => {
+                self.years * shape * (driven.yearly(0, |tail| tail.law.typical()) / rate).powi(2)
+            }
+            Mixing::Nodes(_) => 0.0,
+        });
+        each.sum()
+    }
+
     /// The rough cost of one point, in nanoseconds.
     pub fn work(&self) -> f64 {
         let nodes = |mixing: &Mixing| if let Mixing::Nodes(nodes) = mixing { 25 * nodes.len() } else { 50 };

@@ -68,6 +68,8 @@ impl Terminal {
         let means: PerState<f64> =
             law.transform(Complex::new(0.0, step)).iter().map(|value| -value.im / step).collect();
         let scale = means.iter().copied().fold(1e-30 * catalogue.unit, f64::max);
+        let mut sketch = process.clone();
+        sketch.variance[0] += law.factor_variance();
         let position = |means| {
             let curve = Curve {
                 law: law.clone(),
@@ -80,7 +82,7 @@ impl Terminal {
                 smooth: HashMap::new(),
                 stepped: HashMap::new(),
             };
-            Position::new(vec![Box::new(curve)], (process.clone(), years), catalogue.unit)
+            Position::new(vec![Box::new(curve)], (sketch.clone(), years), catalogue.unit)
         };
         Self { tail: position(None), excess: position(Some((means, scale))), scale, law }
     }

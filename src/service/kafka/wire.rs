@@ -179,12 +179,13 @@ impl Link for Wire {
     }
 
     fn poll(&mut self, wait: Duration) -> Result<Polled, Trouble> {
-        let level = self.reached.take().is_some_and(|next| next >= self.tenure.seat.end.load(Relaxed));
-        let polled = self.fetch(if level { Duration::ZERO } else { wait })?;
+        let reached = self.reached.take();
+        let is_level = |wire: &Self| reached >= Some(wire.tenure.seat.end.load(Relaxed));
+        let polled = self.fetch(if is_level(self) { Duration::ZERO } else { wait })?;
         if let Polled::Record(record) = &polled {
             self.reached = Some(record.offset + 1);
         }
-        Ok(if level && matches!(polled, Polled::Nothing) { Polled::Lull } else { polled })
+        Ok(if matches!(polled, Polled::Nothing) && is_level(self) { Polled::Lull } else { polled })
     }
 
     fn commit(&mut self, batch: &Batch) -> Result<(), Trouble> {

@@ -31,14 +31,42 @@ fn write_the_sample() {
     std::io::Write::write_all(&mut file, lines.collect::<String>().as_bytes()).unwrap();
 }
 
-#[test]
-fn the_stored_sample_of_format_1_opens_whole() {
-    let ((stored, events), (fresh, _)) = (sample_world(), sample_world());
+fn load_sample(world: &World) {
     let sample =
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/state/format-1.jsonl")).unwrap();
     for (key, value) in sample.lines().map(|line| serde_json::from_str::<(String, String)>(line).unwrap()) {
-        stored.broker.borrow_mut().write((key, Some(BASE64_STANDARD.decode(value).unwrap())));
+        world.broker.borrow_mut().write((key, Some(BASE64_STANDARD.decode(value).unwrap())));
     }
+}
+
+#[test]
+fn the_sample_keeps_its_windows_under_an_edit_that_leaves_the_ledger_alone() {
+    use crate::monitor::{Action, Event, Outcome, keeping};
+    let (world, _) = sample_world();
+    load_sample(&world);
+    for portfolio in &world.config.portfolios {
+        let edited = crate::model::Portfolio {
+            version: "edited".to_owned(),
+            levels: vec![0.02],
+            ..(**portfolio).clone()
+        };
+        let mut monitor =
+            keeping::open(&Arc::new(edited), &[], &world.broker.borrow().records()).unwrap().monitor;
+        let time = monitor.standing().time.unwrap() - std::time::Duration::from_secs(1);
+        let event = Event {
+            id: "new".to_owned(),
+            time,
+            portfolio: portfolio.name.clone(),
+            action: Action::Heartbeat,
+        };
+        assert_eq!(monitor.apply(&event, time).unwrap().0, Outcome::Applied, "{}", portfolio.name);
+    }
+}
+
+#[test]
+fn the_stored_sample_of_format_1_opens_whole() {
+    let ((stored, events), (fresh, _)) = (sample_world(), sample_world());
+    load_sample(&stored);
     fresh.produce(&events[..SEEN]);
     fresh.run().unwrap();
     fresh.broker.borrow_mut().outputs.clear();
