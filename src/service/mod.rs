@@ -12,7 +12,6 @@ mod kafka;
 mod metrics;
 mod outage;
 mod partition;
-mod priority;
 mod reload;
 mod trail;
 
@@ -52,7 +51,6 @@ fn serve(
     prepare: group::Prepare,
     listening: impl FnOnce(SocketAddr),
 ) -> anyhow::Result<()> {
-    priority::lower_for_solvers();
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     let outcome = runtime.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

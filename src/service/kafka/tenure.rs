@@ -107,11 +107,7 @@ impl Tenure {
         self.seat.pulse.beat();
         let (lane, office) = Lane::new();
         let slow = std::thread::Builder::new().name(format!("slow-{}", self.place.number));
-        let serve = || {
-            crate::service::priority::lower();
-            Office::serve(office)
-        };
-        slow.spawn(serve).context("cannot start a thread")?;
+        slow.spawn(|| Office::serve(office)).context("cannot start a thread")?;
         let mut owner = Owner::restore(
             Wire::new(self)?,
             (config.clone(), self.place),
